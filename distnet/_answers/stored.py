@@ -143,7 +143,7 @@ def stored_output(output: Output) -> Stored:
         arrays = {"matrix": bundle.matrix, "loadings": bundle.loadings, "offset": bundle.offset}
         arrays |= bundle.terms._asdict() | output.evidence._asdict()
     processes, process_arrays = _stored_processes(output.processes, "process")
-    record = {
+    record: dict[str, Any] = {
         "name": output.name,
         "basis": bundle.basis,
         "accuracy": {name: float(value) if math.isfinite(value) else str(value) for name, value in figures.items()},
@@ -155,6 +155,8 @@ def stored_output(output: Output) -> Stored:
         "selections": [selection._asdict() for selection in output.selections],
         "processes": processes,
     }
+    if output.is_capped:
+        record["capped"] = True
     error_map = output.error_map
     if bundle.link:
         record["link"] = bundle.link._asdict()
@@ -236,6 +238,7 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output:
         coverage=Coverage.restore(record["coverage"], beside["drawn"]) if record.get("coverage") else None,
         noise=Noise.restore(record["noise"], beside) if record.get("noise") else None,
         extremes=beside.get("extremes"),
+        is_capped=record.get("capped", False),
     )
 
 

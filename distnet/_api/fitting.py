@@ -27,6 +27,7 @@ from .._problem.observed import coverage_notes, degree_limits, dependence
 from .._problem.outputs import Outputs, as_coords, failed_rows
 from .._runner.choice import choose_executor
 from .._runner.methods.adaptive import AdaptiveMethod
+from .._runner.methods.method import Method
 from .._runner.pipeline import Pipeline, fit_key
 from .._runner.progress import Progress
 from .._store.fits import check_room_to_save
@@ -54,8 +55,11 @@ _LISTED_ROWS = 8
 _DEPENDENCE_ROWS = 4096
 # The bits of a seed that is drawn, which are few enough for a double to hold exactly.
 _SEED_BITS = 48
-# The method whose pipeline fits a table. The runs are already made, so its budget means nothing.
-_METHOD = AdaptiveMethod(Adaptive(MIN_BUDGET))
+
+
+def _table_method(term_factor: float) -> AdaptiveMethod:
+    """Return the method whose pipeline fits a table. The runs are already made, so its budget means nothing."""
+    return AdaptiveMethod(Adaptive(MIN_BUDGET, term_factor=term_factor))
 
 
 class _RowSelection(NamedTuple):
@@ -154,7 +158,7 @@ def _unbounded_ranges(inputs: Inputs, points: np.ndarray, usable: np.ndarray) ->
 
 
 def _fit_rows(
-    runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_rows: bool, noisy: bool | None
+    runs: GivenRuns, seed: int, progress: Progress, fewest: int, for_rows: bool, noisy: bool | None, method: Method
 ) -> tuple[Dataset, Fit]:
     """Do the work of `fit_runs`."""
     # Select the rows.
@@ -188,7 +192,7 @@ def _fit_rows(
         varying_columns = points[shuffled_rows[:_DEPENDENCE_ROWS]][:, most_degrees > 0]
         if dependence(varying_columns, inputs.names):
             dataset = replace(dataset, targets_run_distribution=True)
-    fitted = Pipeline(_METHOD, progress).run(dataset)
+    fitted = Pipeline(method, progress).run(dataset)
     if fitted.layout.names != layout.names:  # the columns were better fitted alone than as a curve
         good = _good_rows(runs, fitted.layout, usable)
     is_complete = np.all(list(good.kept.values()), axis=0)
@@ -235,6 +239,7 @@ def fit_runs(
     fewest: int = MIN_ROWS,
     for_rows: bool = False,
     noisy: bool | None = None,
+    term_factor: float = 1.0,
 ) -> tuple[Dataset, Fit]:
     """Fit interpreted runs, of which each output needs at least `fewest`. Return the dataset too.
 
@@ -243,7 +248,7 @@ def fit_runs(
     """
     seed = secrets.randbits(_SEED_BITS) if seed is None else whole_number("seed", seed, 0)
     try:
-        return _fit_rows(runs, seed, progress, fewest, for_rows, noisy)
+        return _fit_rows(runs, seed, progress, fewest, for_rows, noisy, _table_method(term_factor))
     finally:
         progress.finish("finished")
 
@@ -255,16 +260,17 @@ def finish(
     client: DaskClient | None,
     show: bool | None,
     noisy: bool | None,
+    term_factor: float,
 ) -> Surrogate:
     """Fit the runs, save the surrogate if there is a `location`, and warn of its notes. `show` is for progress bars."""
     if location:
         check_room_to_save(location)
     runs = interpreted(runs)
     progress = Progress(choose_executor(client, threading.Event()), show)
-    dataset, fitted = fit_runs(runs, seed, progress, noisy=noisy)
+    dataset, fitted = fit_runs(runs, seed, progress, noisy=noisy, term_factor=term_factor)
     kept_runs = kept(as_record(runs, dataset.inputs))
     if location:
-        fitted.settings["digest"] = fit_key(dataset, _METHOD)
+        fitted.settings["digest"] = fit_key(dataset, _table_method(term_factor))
         save_fit(location, dataset.inputs, fitted, kept_runs, all_runs=True)
     for note in fitted.notes:
         warnings.warn(note, DistnetWarning, stacklevel=3)
@@ -286,6 +292,7 @@ def fit(
     failure_value: float | None = None,
     noisy: bool | None = None,
     encoding: str | None = None,
+    term_factor: float = 1.0,
 ) -> Surrogate:
     """Fit a surrogate to runs that exist already, 16 or more.
 
@@ -314,6 +321,8 @@ def fit(
         Whether runs at one point differ. By default, any rows that share a point tell.
     encoding : str, optional
         That of a file of inputs which is not Unicode, such as ``"cp1251"``.
+    term_factor : float, default 1
+        As for `Adaptive`: it raises the cap on the terms of a fit to many runs.
 
     Returns
     -------
@@ -331,4 +340,4 @@ def fit(
     location = None if store is None else Location(store, storage_options)
     runs = runs_in_memory(x, y, with_files_read(inputs, encoding), output_names(outputs), failure_marker(failure_value))
     runs = runs._replace(outputs=runs.outputs.with_coords(as_coords(coords)))
-    return finish(runs, seed, location, client, progress, noise_statement(noisy))
+    return finish(runs, seed, location, client, progress, noise_statement(noisy), term_factor)

@@ -20,6 +20,7 @@ from .direction_words import directions_in_words
 _SHOWN = 12
 # The most cells for which the table has the rows of `Fit.judged`. Beyond this, it has one row for each output.
 _LISTED = 1024
+_RAISE_THE_CAP = "a larger term_factor may lower the error without new runs"
 
 
 def _span(by_cell: np.ndarray, digits: int) -> str:
@@ -114,6 +115,8 @@ def _lines(output: Output, inputs: Inputs, fit: Fit) -> str:
         lines += [words.headline, *(f"  {detail}" for detail in words.details)]
     if breaks := breaks_of(output, inputs, fit.runs.good):
         lines.append(f"found {in_words(breaks)}")
+    if output.is_capped:
+        lines.append(f"the cap on terms binds: {_RAISE_THE_CAP}")
     return "\n    ".join(lines)
 
 
@@ -156,7 +159,7 @@ def outputs_table(fit: Fit, caption: str = "") -> str:
 
 
 def findings(inputs: Inputs, fit: Fit) -> list[str]:
-    """Return sentences on learned directions, the breaks that the runs show, and curves whose axes were rescaled."""
+    """Return sentences on learned directions, the breaks that the runs show, rescaled axes and the cap on terms."""
     sentences = []
     for output in fit.outputs[:_SHOWN]:
         if words := directions_in_words(leading_directions(output, inputs), inputs):
@@ -166,6 +169,9 @@ def findings(inputs: Inputs, fit: Fit) -> list[str]:
     scaled_axes = [(name, axis) for name, axis in fit.layout.curves.items() if axis.is_scaled]
     for name, axis in scaled_axes[:_SHOWN]:
         sentences.append(f"The moments, errors and indices of {name!r} are along {axis.in_words()}.")
+    capped = [repr(output.name) for output in fit.outputs if output.is_capped]
+    if capped:
+        sentences.append(f"The cap on terms binds for {listing(capped)}, so {_RAISE_THE_CAP}.")
     return sentences
 
 

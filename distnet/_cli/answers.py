@@ -152,6 +152,7 @@ class Answers:
             "evaluations": surrogate.evaluations,
             "failures": surrogate.failures,
             "notes": self._notes,
+            "capped": [output.name for output in self._fit.outputs if output.is_capped],
             "breaks": [asdict(break_) for break_ in surrogate.breaks],
             "directions": list(self._directions_as_json()),
             "answers": answers,

@@ -66,6 +66,7 @@ def fit(
     failure_value: float | None,
     noisy: bool | None,
     encoding: str | None,
+    term_factor: float,
 ) -> None:
     """Fit a surrogate to a table of runs, save it and print its summary."""
     from .._api.fitting import finish
@@ -78,7 +79,7 @@ def fit(
     names = output_names(parse_names([outputs]) or [""]) or []  # An empty option is refused as a blank name.
     given_runs = runs_in_file(table, stated_inputs, names, failure_marker(failure_value), encoding)
     location = Location(store)
-    surrogate = finish(given_runs, seed, location, client=None, show=None, noisy=noisy)
+    surrogate = finish(given_runs, seed, location, client=None, show=None, noisy=noisy, term_factor=term_factor)
     _summarize(surrogate, location)
 
 

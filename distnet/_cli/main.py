@@ -150,6 +150,7 @@ def _define_fit(command: ArgumentParser) -> None:
     add("--store", required=True, metavar="STORE", help="where to save the surrogate")
     add("--seed", type=int, default=0, help="decides the folds (default: 0)")
     add("--noisy", action=BooleanOptionalAction, help="whether runs at one point differ")
+    add("--term-factor", type=float, default=1.0, metavar="F", help="raises the cap on terms (default: 1)")
     _add_failure_value(command)
     _add_encoding(command)
 

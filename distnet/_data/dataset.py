@@ -90,6 +90,7 @@ class Dataset:
     hidden: np.ndarray | None = None  # runs that a fold keeps from the fit, by counting them as failed
     # Whether the values come from a cheap function, at points far into the tails too, so that a series may be larger.
     free: bool = False
+    term_factor: float = 1.0  # raises the cap on the terms of every polynomial series that is fitted to these runs
     # Whether predictions are wanted at points distributed like the runs, dependence between columns included, rather
     # than at points from the stated distribution of the inputs.
     targets_run_distribution: bool = False

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from .._errors import ArgumentTypeError, DistnetError, real_number, suggestion, whole_number
 from .._moved import public
@@ -11,6 +12,8 @@ from .goals.goal import Goal
 MIN_BUDGET = 16
 # The most runs of a study, about 67 million.
 MAX_BUDGET = 1 << 26
+# With this factor, the cap on terms lies above half the runs of any study, where it has no effect.
+MAX_TERM_FACTOR = 10_000
 BASES = ("auto", "learned", "polynomial", "walsh")
 EFFORTS = ("full", "quick")
 
@@ -42,6 +45,9 @@ class Adaptive:
     batch : int, optional
         How many of a goal's points are being run at once. By default it suits the workers. If it is given, the
         chosen points do not depend on the number of workers.
+    term_factor : float, default 1
+        Multiplies the cap on the terms of a polynomial series, which is there to bound the time of a large fit.
+        Raise it if the surrogate's summary says that the cap binds. `plan` gives the cost.
 
     See Also
     --------
@@ -64,14 +70,15 @@ class Adaptive:
     effort: str = "full"
     goal: Goal | None = None
     batch: int | None = None
+    term_factor: float = 1.0
 
     def __repr__(self) -> str:
-        shown = {name: value for name, value in vars(self).items() if value is not None or name == "tolerance"}
-        return f"Adaptive({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+        return f"Adaptive({', '.join(f'{name}={value!r}' for name, value in stated_arguments(self).items())})"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "budget", whole_number("budget", self.budget, MIN_BUDGET, MAX_BUDGET))
         object.__setattr__(self, "allow_failures", real_number("allow_failures", self.allow_failures, 0, 1, "[)"))
+        object.__setattr__(self, "term_factor", real_number("term_factor", self.term_factor, 1, MAX_TERM_FACTOR))
         if self.tolerance is not None:
             object.__setattr__(self, "tolerance", real_number("tolerance", self.tolerance, 0, math.inf, "()"))
         if self.batch is not None:
@@ -86,3 +93,9 @@ class Adaptive:
             raise DistnetError(f"There is no basis {self.basis!r}. {suggestion(self.basis, BASES)}")
         if self.effort not in EFFORTS:
             raise DistnetError(f"There is no effort {self.effort!r}. {suggestion(self.effort, EFFORTS)}")
+
+
+def stated_arguments(settings: Adaptive) -> dict[str, Any]:
+    """Return the arguments that describe the settings, in a store and to the user. Some count only if they are set."""
+    unset = {"goal": None, "batch": None, "term_factor": 1.0}
+    return {name: value for name, value in vars(settings).items() if name not in unset or value != unset[name]}

@@ -104,6 +104,7 @@ class Fitted(NamedTuple):
     hidden_freedom: float = 0.0  # the effective number of fitted parameters that are no coefficients of the series
     trail: Trail | None = None  # if the series is the result of a search
     classification: Classification | None = None  # where the series is the log-odds of a yes
+    is_capped: bool = False  # its search ended at the cap on terms, so a higher cap may lower its error
 
     def least_correction(self, tested_error: float) -> float:
         """Return the least factor by which the true error is taken to exceed the tested one.

@@ -53,6 +53,8 @@ _TRIAL_COLUMNS = 4
 _CLEAR_GAIN = 1.5
 # An error, in standard deviations of the column, that is too small to be worth that test.
 _NEGLIGIBLE_ERROR = 1e-6
+# An error, in standard deviations of the output, that more terms cannot lower.
+_ROUND_OFF_ERROR = 1e-12
 
 # The most parts of a dataset, and the most runs in all, that are read to look for a heavy tail.
 _TAIL_PARTS = 8
@@ -141,6 +143,12 @@ def _scatters(output: Output, dataset: Dataset) -> bool:
     rms_by_cell = np.hypot.reduce(residuals, axis=0) / math.sqrt(len(runs))
     training_error = output.evidence.pooled(rms_by_cell, output.deviations)
     return training_error > _LIKE_NOISE * near_runs
+
+
+def _noting_cap(output: Output, fits: list[Selected]) -> Output:
+    """Mark an output if the cap on terms binds for any of the fits that it is made of, and there is error to lose."""
+    is_capped = any(selected.fitted.is_capped for selected in fits)
+    return replace(output, is_capped=is_capped and output.accuracy.error_over_std > _ROUND_OFF_ERROR)
 
 
 class Pipeline:
@@ -269,7 +277,7 @@ class Pipeline:
         validate = validated_yes_or_no if selected.is_yes_or_no else validated
         output = validate(name, selected, dataset)
         self._progress.advance("validate", done=1)
-        return output
+        return _noting_cap(output, [selected])
 
     def _derived(self, dataset: Dataset, values: np.ndarray, label: str) -> tuple[Dataset, Workspace]:
         """Return a dataset with other `values` at the same points, prepared for the method, and its workspace."""
@@ -335,6 +343,7 @@ class Pipeline:
 
         kept = {index: fits[index] for index in truncate(directions, fit_wave)}
         array = assemble(name, dataset, strips, directions, kept, tasks)
+        array = _noting_cap(array, [selected for selected, _ in kept.values()])
         return None if optional and self._loses_to_columns(array) else array
 
     def _is_better_alone(self, curve: Output, column: int) -> bool:

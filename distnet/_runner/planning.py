@@ -8,6 +8,7 @@ from dask.utils import format_bytes, parse_bytes
 
 from .._errors import ArgumentTypeError, DistnetError, real_number
 from .._markup import table, tag
+from .._problem.inputs import Inputs
 from .._problem.outputs import Outputs
 from .._store.design import Design
 from .._store.samples import chunks_for
@@ -73,6 +74,12 @@ def _bytes_in_words(count: float) -> str:
     return str(format_bytes(int(count))) if count < 2**60 else f"{_count_in_words(count)} bytes"
 
 
+def _seconds_in_words(seconds: float) -> str:
+    if seconds < 120:
+        return f"{math.ceil(seconds)} s"
+    return f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
+
+
 @dataclass(frozen=True)
 class Plan:
     """The cost of a run, as `plan` gives it.
@@ -97,6 +104,12 @@ class Plan:
         Why the run would be refused, or None if it may start.
     existing : int
         The runs that are made already, which `evaluations` leaves out.
+    terms : int or None
+        The most terms of an `Adaptive` polynomial series, which ``term_factor`` raises. It is None for `Median`, for
+        Walsh functions, and for so few runs that no cap can bind.
+    search_seconds : float or None
+        Roughly the CPU time of the search for one series that reaches so many `terms`. A smooth model with few
+        important inputs may need far fewer, and a full effort also tries other fits.
 
     Examples
     --------
@@ -116,10 +129,12 @@ class Plan:
     worker_bytes: int
     refusal: str | None = None
     existing: int = 0
+    terms: int | None = None
+    search_seconds: float | None = None
 
     def _rows(self) -> dict[str, str]:
         beside = f", beside {self.existing:,} existing runs" if self.existing else ""
-        return {
+        rows = {
             "evaluations": f"{self.evaluations:,}{beside}",
             "replicates": f"{self.replicates:,}",
             "candidates": ("" if self.candidates_exact else "at least ") + _count_in_words(self.candidates),
@@ -127,6 +142,10 @@ class Plan:
             "store": f"about {_bytes_in_words(self.store_bytes)} in {_count_in_words(self.store_files)} files",
             "worker memory": f"about {_bytes_in_words(self.worker_bytes)} a task",
         }
+        if self.terms and self.search_seconds:
+            duration = _seconds_in_words(self.search_seconds)
+            rows["terms"] = f"at most {self.terms:,} a series, which take about {duration} of CPU time to find"
+        return rows
 
     def __repr__(self) -> str:
         lines = [f"{name:<14} {value}" for name, value in self._rows().items()]
@@ -192,9 +211,13 @@ def is_within(method: Method, dim: int, design: Design, limits: Limits, outputs:
     return not _excesses(_estimate(method, dim, design, outputs), limits)
 
 
-def make_plan(method: Method, dim: int, design: Design, limits: Limits, outputs: Outputs | None = None) -> Plan:
+def make_plan(method: Method, inputs: Inputs, design: Design, limits: Limits, outputs: Outputs | None = None) -> Plan:
     """Estimate the cost of a design. Past a limit, the plan holds a refusal that suggests smaller settings."""
+    dim = inputs.dim
     plan = _estimate(method, dim, design, outputs)
+    search = method.capped_search(inputs, design)
+    if search:
+        plan = replace(plan, terms=search.terms, search_seconds=search.seconds)
     excesses = _excesses(plan, limits)
     if not excesses:
         return plan

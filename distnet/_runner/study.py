@@ -145,7 +145,7 @@ class Study:
     ) -> Plan:
         """Estimate the cost of a design, by default the largest. `memory` and `disk` are the bytes available."""
         limits = with_defaults(self.limits, memory, disk)
-        return make_plan(self.method, self.inputs.dim, design or self._largest_design(None), limits, outputs)
+        return make_plan(self.method, self.inputs, design or self._largest_design(None), limits, outputs)
 
     def enforce_limits(self, location: Location, memory: int | None, outputs: Outputs | None = None) -> None:
         """Refuse a study that would exceed a limit. The exact cost is found only if a quick upper bound is too high."""

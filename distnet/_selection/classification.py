@@ -105,7 +105,7 @@ class ClassifierCandidate(Candidate):
 
         boundary_weights = weights * run_variances + 1e-300
         tolerance = _DISTILLING_SHARE * root_mean_square(np.sqrt(variances), boundary_weights)
-        series, _ = distil(self._on_all_runs.mean_log_odds, self._few_runs(), tolerance, workspace.tasks)
+        series = distil(self._on_all_runs.mean_log_odds, self._few_runs(), tolerance, workspace.tasks).series
         series = _calibrated(series, fresh, probabilities, weights)
         distances = expit(series.at_variables(fresh)) - probabilities
         series_share = shares.mean() + np.average(distances, weights=weights)  # of yeses, by the series

@@ -79,6 +79,14 @@ class _VariablesPart(ListedPart):
         return from_usual(family, values)
 
 
+class Copy(NamedTuple):
+    """A series that stands for a function."""
+
+    series: PolynomialSeries
+    distance: float  # root mean square, between the two
+    is_capped: bool  # the cap on terms has kept it from getting as close as was wanted
+
+
 def _most_examples(runs: int, dim: int) -> int:
     """Return the even number of fresh points that a function of so many runs can afford."""
     affordable = max(_MOST_WORK // runs, _MOST_POINTS // 2)  # with fewer, a larger budget would get a worse copy
@@ -93,10 +101,10 @@ def distil(
     tolerance: float,
     tasks: Tasks,
     bounded: tuple[int, ...] = (),
-) -> tuple[PolynomialSeries, float]:
-    """Copy a function of the variables into a series. Also return the root mean square distance between the two.
+) -> Copy:
+    """Copy a function of the variables into a series.
 
-    That is within the `tolerance` if enough examples are affordable. The runs' own points are among the examples,
+    It lies within the `tolerance` if enough examples are affordable. The runs' own points are among the examples,
     since they may lie where fresh points are rare. The `bounded` inputs get polynomials that level off in the tails.
     """
 
@@ -121,11 +129,13 @@ def distil(
         variables, weights, values = drawn.with_inserted(at_runs, places)
         part = _VariablesPart(variables, values[:, None], np.arange(len(values)), weights)
         training = Training(replace(dataset, parts=(part,), held_out=None, free=True), Workspace(tasks))
-        series = race(training, "polynomial", tolerance, bounded=bounded)[0].series
+        fitted, _ = race(training, "polynomial", tolerance, bounded=bounded)
+        series = fitted.series
         assert isinstance(series, PolynomialSeries)
         distance = max(checks.distance(series), at_runs.distance(series))
-        if distance <= _SLACK * tolerance or count == most:
-            return series, distance
+        is_close = distance <= _SLACK * tolerance
+        if is_close or count == most:
+            return Copy(series, distance, is_capped=fitted.is_capped and not is_close)
         count *= _GROWTH
 
 
@@ -148,8 +158,8 @@ def _as_one_series(
     regression: Regression,
     error: float,
     tasks: Tasks,
-) -> tuple[PolynomialSeries, float]:
-    """Return the weighted sum as a series that adds little to this scaled `error`, and its distance from the sum."""
+) -> Copy:
+    """Return the weighted sum as a series that adds little to this scaled `error`."""
     scaling = regression.scaling
     inputs = regression.dataset.inputs
     functions = {name: fit.predict for name, fit in trained.items() if isinstance(fit, Predictor)}
@@ -168,14 +178,15 @@ def _as_one_series(
         name: member for name, member in members.items() if set(member.bounded) == set(bounded) & set(member.families)
     }
     sampled = [name for name in functions if name not in added]
-    copy, distance = distil(partial(sum_of, sampled), regression, tolerance, tasks, bounded)
-    parts = [(constant_term(), np.zeros(1)), (copy.terms, copy.coefficients)]
+    copy = distil(partial(sum_of, sampled), regression, tolerance, tasks, bounded)
+    parts = [(constant_term(), np.zeros(1)), (copy.series.terms, copy.series.coefficients)]
     for name, member in added.items():
         scaled = member.coefficients / scaling.scale + scaling.origin * ~member.terms.varying
         parts.append((member.terms, weights[name] * scaled))
     # With a copula, a term's size is not that of its coefficient.
     terms, coefficients = pruned(*summed(parts), 0.0 if inputs.copula else _PRUNING_SHARE * error)
-    return PolynomialSeries.of(*unscaled(terms, coefficients, scaling), Families(inputs, bounded)), distance
+    series = PolynomialSeries.of(*unscaled(terms, coefficients, scaling), Families(inputs, bounded))
+    return copy._replace(series=series)
 
 
 def distilled_sum(
@@ -202,9 +213,11 @@ def distilled_sum(
     if may_be_noisy(regression.dataset):
         error_to_keep *= min(1.0, math.sqrt(_FREEDOM_UNDER_NOISE / len(regression.all_rows.runs)))
     error_to_keep = math.hypot(error_to_keep, regression.negligible / regression.scaling.scale)
-    series, distance = _as_one_series(trained, weights, regression, error_to_keep, workspace.tasks)
+    series, distance, is_capped = _as_one_series(trained, weights, regression, error_to_keep, workspace.tasks)
 
     total_error = math.hypot(error, distance) + 1e-100
     predictions = validation.predictions(residuals.sum(axis=1), total_error)
     predictions = predictions._replace(distance_share=(distance / total_error) ** 2)
-    return DistilledSum(Fitted(series, history=leader.candidate.history(leader.folds)), predictions, distance)
+    is_capped |= any(isinstance(fit, Fitted) and fit.is_capped for fit in trained.values())
+    fitted = Fitted(series, history=leader.candidate.history(leader.folds), is_capped=is_capped)
+    return DistilledSum(fitted, predictions, distance)

@@ -190,7 +190,8 @@ def fit_regression(regression: Regression, workspace: Workspace) -> Selected:
         rival = _selected(log_regression, workspace)
         if _error(rival, log_regression) < _CLEAR_MARGIN * _error(selected, regression):
             # Its processes and its last change are functions of other variables.
-            selected = rival._replace(fitted=Fitted(rival.fitted.series), processes=None)
+            fitted = Fitted(rival.fitted.series, is_capped=rival.fitted.is_capped)
+            selected = rival._replace(fitted=fitted, processes=None)
             fitted_inputs = log_inputs
     series = smoothed(selected.fitted.series, dataset, fitted_inputs)
     return selected._replace(fitted=selected.fitted._replace(series=series))

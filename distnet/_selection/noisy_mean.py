@@ -266,7 +266,7 @@ def _as_series(
 ) -> tuple[PolynomialSeries, float]:
     """Distil a function into a series in the output's unit. Also return their distance, in the scaled unit."""
     bounded = inputs_to_bound(scaled_mean, regression, tolerance)
-    scaled, distance = distil(scaled_mean, regression, tolerance, workspace.tasks, bounded)
+    scaled, distance, _ = distil(scaled_mean, regression, tolerance, workspace.tasks, bounded)
     terms, coefficients = summed([(constant_term(), np.zeros(1)), (scaled.terms, scaled.coefficients)])
     terms, coefficients = unscaled(terms, coefficients, regression.scaling)
     return PolynomialSeries.of(terms, coefficients, Families(regression.dataset.inputs, bounded)), distance

@@ -168,6 +168,32 @@ def speed():
         )
 
 
+def cap():
+    """What a higher cap on terms gains and costs."""
+    header("model, runs", "term_factor", "terms", "true error", "CPU seconds", "`plan`'s seconds", "cap binds")
+    for name, budget in [("f2, s=16", 1 << 16), ("borehole", 1 << 15)]:
+        case = Case(name, test_points=1 << 14)
+        fit(case, Adaptive(4096, basis="polynomial", effort="quick"), seed=1)  # loads the kernels
+        for factor in (1, 2, 4):
+            method = Adaptive(budget, basis="polynomial", effort="quick", term_factor=factor)
+            start = time.process_time()
+            with dask.config.set(num_workers=1):
+                surrogate = fit(case, method, seed=1)
+            seconds = time.process_time() - start
+            planned = distnet.plan(case.inputs, method).search_seconds
+            terms = f"{len(surrogate.coefficients):,}"
+            binds = "yes" if "cap on terms" in repr(surrogate) else "no"
+            row(
+                f"{name}, {budget:,}",
+                factor,
+                terms,
+                short(case.error(surrogate)),
+                f"{seconds:.1f}",
+                f"{planned:.1f}",
+                binds,
+            )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", distnet.DistnetWarning)
-    run_parts([accuracy, against_median, against_salib, public_models, error_figure, speed], __doc__)
+    run_parts([accuracy, against_median, against_salib, public_models, error_figure, speed, cap], __doc__)

@@ -203,6 +203,7 @@ class Output:
     coverage: Coverage | None = None  # where runs are lacking
     noise: Noise | None = None  # how a run scatters about the series, if the model is random
     extremes: np.ndarray | None = None  # (runs, cells): the few lowest values, and as many of the highest
+    is_capped: bool = False  # the search for its series, or for that of a component, ended at the cap on terms
 
     @classmethod
     def of_number(

@@ -179,6 +179,7 @@ class _Refinement:
             residual=math.sqrt(fit.mean_square) * scaling.scale,
             last_change=last_change,
             own_error=fit.error * scaling.scale,
+            is_capped=self._space.is_capped(fit.draft),
         )
 
 

@@ -26,7 +26,7 @@ from ..._kernels.one_thread import one_thread
 from ..._kernels.polynomial.polynomial_sum import basis_matrix
 from ..._kernels.term_table import first_occurrences
 from ..._kernels.terms import Terms, combine, concatenate
-from ..._series.families import PROBABILITY, VALUE, Families, Family
+from ..._series.families import VALUE, Families, Family
 from ..._series.learned import series_in
 from ..._series.products import basis_of
 from ..._series.series import Series
@@ -36,6 +36,7 @@ from .polynomial_blocks import PointBlock
 from .polynomial_passes import Passes
 from .probes import affordable, by_importance, factor_counts, grid, singles
 from .space import Draft, Measured, Operator, Proposals, Space
+from .term_cap import is_all_legendre, term_cap
 from .training import Training
 
 _PRECONDITIONED = 700  # terms in the block of the Gram matrix that is factorised, at a cubic cost
@@ -112,7 +113,7 @@ class PolynomialSpace(Space):
 
     best_rate = 3.0
     errs_in_spikes = True
-    term_share = 1.0  # of the usual limit on the number of terms
+    term_share = 1.0  # of the usual cap on the number of terms
 
     def __init__(self, training: Training, bounded: tuple[int, ...] = ()) -> None:
         inputs = training.dataset.inputs
@@ -123,7 +124,7 @@ class PolynomialSpace(Space):
         self._wide_looks = 0
         self._is_correlated = inputs.copula is not None
         variables = [self.families[j].variable for j in range(inputs.dim)]
-        self._is_legendre = not self._is_correlated and all(variable == PROBABILITY for variable in variables)
+        self._is_legendre = is_all_legendre(inputs, self.families)
         is_standardised = not self._is_correlated and VALUE not in variables
         # High degrees of other families overflow single precision, or need more digits. The exception is "free"
         # points, at which a cheap function was sampled far into the tails, with small weights there.
@@ -132,11 +133,17 @@ class PolynomialSpace(Space):
         # The search counts on terms of unit norm, which correlation spoils. So it sees each divided by its norm.
         self._norms_of = TermSizes(inputs, self.families) if self._is_correlated else lambda terms: np.ones(terms.size)
 
+    @property
+    def _cap(self) -> int:
+        dataset = self._training.dataset
+        factor = dataset.term_factor * (2 if dataset.free else 1) * self.term_share
+        return term_cap(sum(self._training.levels[-1]), factor, is_legendre=self._is_legendre)
+
     def most_terms(self) -> int:
-        # A pass costs terms times points, so this bounds the time per evaluation.
-        factor = (220 if self._is_legendre else 100) * (2 if self._training.dataset.free else 1) * self.term_share
-        run_count = sum(self._training.levels[-1])
-        return min(super().most_terms(), int(factor * run_count**0.25))
+        return min(super().most_terms(), self._cap)
+
+    def is_capped(self, draft: Draft) -> bool:
+        return self._cap <= draft.terms.size < super().most_terms()
 
     def use_level(self, level: int) -> None:
         self._part_sizes = self._training.levels[level]

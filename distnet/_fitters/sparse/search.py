@@ -183,4 +183,5 @@ class Search:
             history=tuple((training.count(sizes), error * scale) for sizes, error in tests),
             cut_off=self.space.cut_off(self.latest.draft) * scale,
             trail=Trail(self.space.bounded, training.scaling, tuple(self._cheap_levels)),
+            is_capped=self.space.is_capped(self.latest.draft),
         )

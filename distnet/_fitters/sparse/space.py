@@ -139,3 +139,7 @@ class Space(ABC):
     def most_terms(self) -> int:
         """Return the number of terms that a series may have on the present level."""
         return self.count // 2
+
+    def is_capped(self, draft: Draft) -> bool:
+        """Tell whether a cap that is there to save time keeps this draft smaller than the points would allow."""
+        return False

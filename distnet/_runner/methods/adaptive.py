@@ -4,6 +4,7 @@ With a tolerance, the budget is approached in doubling steps, and the study stop
 accurate enough. The fit itself is in `distnet._selection`.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,15 +18,17 @@ from ..._data.folds import LIGHT_ROWS, LIGHT_SEARCH_ROWS, TASK_ROWS, compared_ro
 from ..._data.tasks import Workspace
 from ..._design.goals.goal import described, joins_columns, nets_serve
 from ..._design.nets import SMALL_BUDGET, design_for, most_repeats
-from ..._design.settings import MIN_BUDGET, Adaptive
+from ..._design.settings import MIN_BUDGET, Adaptive, stated_arguments
 from ..._emulators.series.output import Output
 from ..._errors import DistnetError, listing
 from ..._fitters.candidate import Regression
+from ..._fitters.sparse.term_cap import is_all_legendre, term_cap
 from ..._kernels.walsh.spread import MOST_SPREAD_INPUTS, separates_halves
 from ..._problem.inputs import Inputs
 from ..._selection.validation import Selected
+from ..._series.families import Families
 from ..._store.design import Design
-from .method import Cost, Method, RepeatAllowance
+from .method import CappedSearch, Cost, Method, RepeatAllowance
 
 # Runs in the first step toward a tolerance.
 _FIRST_BUDGET = 32
@@ -50,6 +53,13 @@ _SCREENED_IF_QUICK = 192
 # Their share of a large design, where that comes to more.
 _LEAST_SCREENED_SHARE = 1 / 32
 
+# The CPU time of a whole search that reaches the cap on terms, for each term and run, on a recent core. Measured.
+_SECONDS_WITH_LEGENDRE = 8e-9
+# The same with other polynomials.
+_SECONDS_WITH_OTHERS = 4e-8
+# The memory for each term that a raised cap adds, most of which goes to the terms that are proposed beside it.
+_BYTES_PER_TERM = 4000
+
 
 def _switches(inputs: Inputs) -> np.ndarray:
     """Return the numbers of the inputs that take two values, about equally often."""
@@ -73,16 +83,18 @@ class AdaptiveMethod(Method):
         self.goal = settings.goal
         self.batch = settings.batch
         self._thorough = settings.effort == "full" and settings.basis != "walsh"
+        self._term_factor = 1.0 if settings.basis == "walsh" else settings.term_factor  # Walsh series have no cap
 
     def describe(self) -> dict[str, Any]:
-        goal = described(self.goal) if self.goal else None
-        arguments = {"method": "Adaptive", **vars(self.settings), "goal": goal}
-        return {name: value for name, value in arguments.items() if value is not None or name == "tolerance"}
+        goal = {"goal": described(self.goal)} if self.goal else {}
+        return {"method": "Adaptive", **stated_arguments(self.settings), **goal}
 
     def fit_identity(self) -> dict[str, Any]:
-        identity = {"basis": self.settings.basis, "thorough": self._thorough}
+        identity: dict[str, Any] = {"basis": self.settings.basis, "thorough": self._thorough}
         if self.goal and joins_columns(self.goal):
             identity["joined"] = True
+        if self._term_factor != 1:
+            identity["term_factor"] = self._term_factor
         return identity
 
     def designs(self, dim: int, stored: Design | None = None) -> list[Design]:
@@ -167,6 +179,8 @@ class AdaptiveMethod(Method):
         memory = 1500 * points + min(16 * dim * points, 700 << 20)
         if self._thorough:  # a square matrix of doubles, for the runs on which fits are compared
             memory += 8 * min(compared_rows(points, dim), TASK_ROWS) ** 2
+        added_terms = min(term_cap(points, self._term_factor), points // 2) - term_cap(points, 1.0)
+        memory += _BYTES_PER_TERM * max(0, added_terms)
         scratch_bytes = 100 * points if points > 1 << 16 else 0
         return Cost(
             candidates=20 * points,
@@ -177,10 +191,24 @@ class AdaptiveMethod(Method):
             worker_bytes=memory,
         )
 
+    def capped_search(self, inputs: Inputs, design: Design) -> CappedSearch | None:
+        points = design.evaluations - design.held_out
+        most_terms = points // 2  # which the runs allow, whatever the cap
+        if self.settings.basis == "walsh" or term_cap(points, 1.0, is_legendre=False) >= most_terms:
+            return None
+        is_legendre = is_all_legendre(inputs, Families(inputs))
+        terms = min(term_cap(points, self._term_factor, is_legendre=is_legendre), most_terms)
+        return CappedSearch(terms, terms * points * (_SECONDS_WITH_LEGENDRE if is_legendre else _SECONDS_WITH_OTHERS))
+
     def smaller(self, dim: int) -> Sequence[Sequence[Adaptive]]:
-        """Suggest the successive halves of the budget."""
-        halvings = range(1, (self.settings.budget // MIN_BUDGET).bit_length())
-        return [[replace(self.settings, budget=self.settings.budget >> shift) for shift in halvings]]
+        """Suggest the successive halves of the budget, and those of a raised cap on terms."""
+        settings = self.settings
+        budget_halvings = range(1, (settings.budget // MIN_BUDGET).bit_length())
+        cap_halvings = range(1, math.ceil(math.log2(self._term_factor)) + 1)
+        return [
+            [replace(settings, budget=settings.budget >> shift) for shift in budget_halvings],
+            [replace(settings, term_factor=max(1, self._term_factor / 2**shift)) for shift in cap_halvings],
+        ]
 
     def remedy(self, dim: int) -> str:
         if self.goal and not nets_serve(self.goal):
@@ -204,6 +232,8 @@ class AdaptiveMethod(Method):
             basis = "polynomial"
         thorough = self._thorough and basis != "walsh"
         may_bound = stated != "polynomial"  # whoever asks for polynomials may read the coefficients as Hermite's
+        if dataset.term_factor != self._term_factor:  # a copy would lose what the dataset has cached
+            dataset = replace(dataset, term_factor=self._term_factor)
         return Regression(dataset, basis or stated, thorough, error, may_bound, may_project=stated == "auto")
 
     def fit_components(
@@ -242,7 +272,9 @@ class AdaptiveMethod(Method):
         if not unmet:
             return None
         errors = listing(f"{output.accuracy.error:.2e} for {output.name!r}" for output in unmet)
+        is_capped = any(output.is_capped for output in fit.outputs)
+        about_cap = " The cap on terms binds, so a larger term_factor may do without new runs." if is_capped else ""
         return (
             f"The budget of {self.settings.budget:,} ended before the tolerance of {self.settings.tolerance:g} was "
-            f"met: the error is {errors}. A larger budget on the same store reuses every evaluation."
+            f"met: the error is {errors}. A larger budget on the same store reuses every evaluation.{about_cap}"
         )

@@ -30,6 +30,14 @@ class Cost:
 
 
 @dataclass(frozen=True)
+class CappedSearch:
+    """The search for one series, if it goes on until it reaches the cap on terms."""
+
+    terms: int
+    seconds: float  # of CPU time, roughly
+
+
+@dataclass(frozen=True)
 class RepeatAllowance:
     """How many runs a design may repeat to find out whether its model is noisy, and how that is decided."""
 
@@ -81,6 +89,10 @@ class Method(ABC):
     ) -> list[Selected]:
         """Fit some principal components of an array that has this `error` already, in one `basis` if that is given."""
         return [self.fit(dataset, workspace) for dataset in datasets]
+
+    def capped_search(self, inputs: Inputs, design: Design) -> CappedSearch | None:
+        """Return the cap on terms and what it takes to reach it, or None if no cap can bind on this design."""
+        return None
 
     def holds_out(self, dim: int, design: Design) -> bool:
         """Tell whether the points of the held-out net only measure the error, and stay out of the fit."""
