@@ -26,10 +26,10 @@ from .families import (
     Family,
     bounded_score,
     variable_at,
-    variable_at_score,
     variable_slope,
 )
 from .pieces import derivative_matrix
+from .scored_points import ScoredPoints
 
 
 class Effect(NamedTuple):
@@ -149,10 +149,11 @@ class Directions:
 
     def at_scores(self, inputs: Inputs, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Return the ``(directions, points)`` sums, given the ``(rows, points)`` normal scores of those inputs."""
-        by_input = dict(zip(rows.tolist(), scores, strict=True))
-        return self._summed(
-            lambda family, j: variable_at_score(family, inputs.marginals[j], by_input[j]), scores.shape[1]
-        )
+        return self.at_scored(ScoredPoints(inputs, rows, scores))
+
+    def at_scored(self, points: ScoredPoints) -> np.ndarray:
+        """Return the same as `at_scores`, at points that series may share."""
+        return self._summed(points.variable, points.count)
 
     def at_points(self, inputs: Inputs, points: np.ndarray) -> np.ndarray:
         """Return the ``(directions, n)`` sums at ``(n, inputs)`` points in the user's units."""

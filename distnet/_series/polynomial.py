@@ -16,6 +16,7 @@ from .._problem.inputs import Inputs
 from .families import BOUNDED_SCORE, Family, from_usual, variable_at, variable_at_score, variable_slope
 from .pieces import derivative_matrix
 from .products import Basis, basis_of
+from .scored_points import ScoredPoints
 from .series import Series
 
 _BLOCK_POINTS = 2048  # The points for which all terms are tabulated at a time, which bounds the memory.
@@ -103,6 +104,10 @@ class PolynomialSeries(Series):
 
     def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
         return self._sum(self._layout, self._from_scores(inputs, self.used, scores))
+
+    def at_scored(self, points: ScoredPoints) -> np.ndarray:
+        variables = [points.variable(self.families[j], j) for j in self.used.tolist()]
+        return self._sum(self._layout, np.reshape(variables, (len(variables), points.count)))
 
     def sums_at_scores(self, inputs: Inputs, scores: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """Evaluate the terms with each column of coefficients in `matrix`, as ``(points, columns)``.

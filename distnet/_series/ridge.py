@@ -19,6 +19,7 @@ from .._problem.marginals import Distribution
 from .directions import Directions
 from .learned import LearnedSeries, series_in
 from .polynomial import PolynomialSeries
+from .scored_points import ScoredPoints
 from .series import Series
 from .totals import rough_totals
 
@@ -154,10 +155,11 @@ class RidgeSeries(Series):
         return evaluate
 
     def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
+        return self.at_scored(ScoredPoints(inputs, self.used, scores))
+
+    def at_scored(self, points: ScoredPoints) -> np.ndarray:
         _, rest, directions = self._layout
-        sums = directions.at_scores(inputs, self.used, scores)
-        rest_scores = scores[np.searchsorted(self.used, rest.used)]
-        return np.asarray(self._profile_at(sums) + rest.at_scores(inputs, rest_scores))
+        return np.asarray(self._profile_at(directions.at_scored(points)) + rest.at_scored(points))
 
     def factors(self, inputs: Inputs, j: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Evaluate the functions that input `j` has in the `rest`. They do not include its effect on the directions."""

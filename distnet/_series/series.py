@@ -18,6 +18,7 @@ from .._errors import DistnetError
 from .._kernels.cores import usable_cores
 from .._kernels.terms import Terms
 from .._problem.inputs import Inputs
+from .scored_points import ScoredPoints
 
 # The standard deviation that round-off leaves in a computed constant, relative to that constant.
 ROUND_OFF = 4 * float(np.finfo(float).eps)
@@ -166,6 +167,10 @@ class Series(ABC):
     @abstractmethod
     def at_scores(self, inputs: Inputs, scores: np.ndarray) -> np.ndarray:
         """Evaluate the series at ``(used inputs, points)`` normal scores."""
+
+    def at_scored(self, points: ScoredPoints) -> np.ndarray:
+        """Return the same as `at_scores`, at points that other series may share."""
+        return self.at_scores(points.inputs, points.scores_of(self.used))
 
     @abstractmethod
     def factors(self, inputs: Inputs, j: int, indices: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle
 from ..._series.families import Families
 from ..._series.polynomial import PolynomialSeries
+from ..._series.scored_points import ScoredPoints
 from ..._series.series import Series
 from ..fit import Fit
 from .between_steps import bend_errors
@@ -211,7 +212,8 @@ class SeriesPredictor(ValuePredictor):
     def _components(self, coupled: np.ndarray) -> np.ndarray:
         """Return the ``(points * experiments, components)`` values of all bundles, at the unknowns' coupled scores."""
         scores = self.unknowns.by_experiment(coupled)
-        return np.hstack([response.at_coupled(scores[:, response.columns]) for response in self._responses])
+        points = ScoredPoints(self._inputs, np.arange(scores.shape[1]), np.ascontiguousarray(scores.T))
+        return np.hstack([response.at_shared(points) for response in self._responses])
 
     def adapt(self, coupled: np.ndarray) -> bool:
         """Set the error's scale from the surrogate's local error at these points, and return whether it changed.

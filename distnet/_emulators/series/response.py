@@ -35,6 +35,7 @@ from ..._series.extension import Extension, extended_bundle
 from ..._series.polynomial import PolynomialSeries
 from ..._series.reframed import ridge_of
 from ..._series.ridge import RidgeSeries
+from ..._series.scored_points import ScoredPoints
 from .output import Output
 from .ridge_table import RidgeTable
 
@@ -88,23 +89,27 @@ class Response:
 
     def _at(self, series_scores: np.ndarray) -> np.ndarray:
         """Return the ``(points, components)`` values at the series' scores, after any link."""
-        by_component = [
-            component.at_scores(self._inputs, series_scores[np.searchsorted(self.columns, component.used)])
-            for component in self.bundle.components
-        ]
-        components = np.reshape(by_component, (len(by_component), series_scores.shape[1])).T
+        return self._at_scored(ScoredPoints(self._inputs, self.columns, series_scores))
+
+    def _at_scored(self, points: ScoredPoints) -> np.ndarray:
+        by_component = [component.at_scored(points) for component in self.bundle.components]
+        components = np.reshape(by_component, (len(by_component), points.count)).T
         return self.bundle.link.probability(components) if self.bundle.link else components
 
     def at_coupled(self, scores: np.ndarray) -> np.ndarray:
         """Return the ``(points, components)`` values at scores that are coupled already, as the inputs' own are."""
+        return self.at_shared(ScoredPoints(self._inputs, self.columns, np.ascontiguousarray(scores.T)))
+
+    def at_shared(self, points: ScoredPoints) -> np.ndarray:
+        """Return the same as `at_coupled`, at points that have all the `columns` and may serve other responses too."""
         shared = self.bundle.shared
         matrix = self.bundle.matrix
         if isinstance(shared, PolynomialSeries) and matrix.shape[1] >= _MANY_COMPONENTS and len(shared.used):
             # Polynomials take coupled scores as they are, and only a bundle of one component can have a link.
-            return shared.sums_at_scores(self._inputs, scores.T[np.searchsorted(self.columns, shared.used)], matrix)
+            return shared.sums_at_scores(self._inputs, points.scores_of(shared.used), matrix)
         if shared.decoupled:
-            scores = decouple(self.blocks, scores)
-        return self._at(np.ascontiguousarray(scores.T))
+            return self._at(np.ascontiguousarray(decouple(self.blocks, points.scores_of(self.columns).T).T))
+        return self._at_scored(points)
 
     def components(self, scores: np.ndarray) -> np.ndarray:
         """Return the ``(points, components)`` values of the series' components, at independent scores."""
