@@ -22,6 +22,7 @@ from .._emulators.series.error_map import ErrorFeatures, ErrorMap, ErrorSizes
 from .._emulators.series.focused_errors import FocusedErrors, Match
 from .._emulators.series.output import Assessment, Evidence, Output
 from .._emulators.series.process_error import ErrorScales, ProcessError
+from .._emulators.series.ridge_anova import SampledMoments
 from .._emulators.series.selection import Selection
 from .._emulators.series.yes_or_no import ClassifierErrors, classified, clipped, linked_moments
 from .._fitters.candidate import Processes, ProcessRecord
@@ -44,7 +45,7 @@ Arrays = dict[str, np.ndarray]
 # The JSON of each Gaussian process of one component.
 ProcessSettings = list[dict[str, Any]]
 # How the names of the arrays begin that are no part of the series itself.
-_BESIDE_THE_SERIES = "anchors", "process_", "local_", "focus_", "drawn", "noise", "extremes"
+_BESIDE_THE_SERIES = "anchors", "process_", "local_", "focus_", "drawn", "noise", "extremes", "moments"
 
 
 def _plain(dataclass: Any, *omitted: str) -> dict[str, Any]:
@@ -132,6 +133,22 @@ def _series_arrays(series: Series) -> Arrays:
     }
 
 
+def _stored_moments(output: Output) -> Stored:
+    """Return the moments of a series in directions, which are slow to sample. Any others are worked out anew."""
+    moments = output.moments
+    if output.series.link or not isinstance(moments.shared, SampledMoments) or not len(output.series.used):
+        return Stored({}, {})
+    matrix = moments.shared.coefficients[:, None] if isinstance(moments, OneCell) else moments.matrix
+    return Stored({"mean_margin": moments.shared.mean_margin}, {"moments": matrix})
+
+
+def _sampled_moments(record: dict[str, Any], matrix: np.ndarray, series: Series, inputs: Inputs) -> SampledMoments:
+    """Return the series that the stand-in with these stored moments is made of."""
+    shared = SampledMoments(series.used, len(matrix) - 1, inputs)
+    shared.mean_margin = record["mean_margin"]
+    return shared
+
+
 def stored_output(output: Output) -> Stored:
     """Return the stored form. A scalar keeps its error figures, and an array the evidence from which they follow."""
     bundle = output.series
@@ -177,7 +194,9 @@ def stored_output(output: Output) -> Stored:
     if output.noise:
         record["noise"], noise_arrays = output.noise.stored()
         arrays |= noise_arrays
-    optional = arrays | bundle.shared.extra_arrays() | process_arrays | {"extremes": output.extremes}
+    moments = _stored_moments(output)
+    record |= moments.record
+    optional = arrays | dict(moments.arrays) | bundle.shared.extra_arrays() | process_arrays | {"extremes": output.extremes}
     return Stored(record, {name: array for name, array in optional.items() if array is not None})
 
 
@@ -186,8 +205,13 @@ def _deferred(arrays: Arrays) -> DeferredSeries:
     return DeferredSeries(arrays, WalshSeries(Terms(offsets, inputs, np.ones(len(inputs), np.int64)), sizes))
 
 
-def _number(record: dict[str, Any], series: Series, accuracy: ErrorFigures, inputs: Inputs) -> Output:
+def _number(
+    record: dict[str, Any], series: Series, accuracy: ErrorFigures, inputs: Inputs, moments: np.ndarray | None
+) -> Output:
     """Return the output of a scalar, with the link that its record names if it is a yes-or-no output."""
+    if moments is not None:
+        sampled = _sampled_moments(record, moments, series, inputs).with_coefficients(moments[:, 0])
+        return Output.of_number(record["name"], series, accuracy, sampled)
     link = Link(**record["link"]) if "link" in record else None
     if link and link.kind == "logistic":
         cell = LinkedCell(series, link)
@@ -210,13 +234,18 @@ def restore_output(stored: Stored, inputs: Inputs) -> Output:
     if "pairs" in arrays:
         accuracy = ErrorFigures(**figures, pairs=arrays.pop("pairs"), extrapolation=extrapolation)
         series = _deferred(terms._asdict() | arrays) if "support_sizes" in arrays else basis(terms, **arrays)
-        output = _number(record, series, accuracy, inputs)
+        output = _number(record, series, accuracy, inputs, beside.get("moments"))
         components = [series]
     else:
         evidence = Evidence(**{name: arrays.pop(name) for name in Evidence._fields if name in arrays})
         parts = [arrays.pop(name) for name in ("matrix", "loadings", "offset")]
         bundle = Bundle(basis(terms, np.zeros(terms.size), **arrays), *parts)
-        moments = stand_in(bundle, inputs)
+        moments: Bundle | None
+        if "moments" in beside:
+            shared = _sampled_moments(record, beside["moments"], bundle.shared, inputs)
+            moments = Bundle(shared, beside["moments"], bundle.loadings, bundle.offset)
+        else:
+            moments = stand_in(bundle, inputs)
         factors = figures["low_factor"], figures["high_factor"]
         assessment = Assessment.of_evidence(evidence, moments or bundle, factors, extrapolation)
         output = Output(record["name"], bundle, assessment, moments)

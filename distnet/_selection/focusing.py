@@ -417,8 +417,8 @@ def _with_series(output: Output, bundle: Bundle, growth: np.ndarray, inputs: Inp
     accuracy = output.accuracy
     accuracy = replace(accuracy, error=accuracy.error * factor, error_over_std=accuracy.error_over_std * factor)
     assessment = output.assessment._replace(overall=accuracy, evidence=evidence)
-    # The stored form holds nothing that follows from the series, so restoring it works all of that out anew.
-    return restore_output(stored_output(replace(output, series=bundle, assessment=assessment)), inputs)
+    # Without a stand-in, the stored form holds nothing that follows from the series, so restoring works that out anew.
+    return restore_output(stored_output(replace(output, series=bundle, stand_in=None, assessment=assessment)), inputs)
 
 
 def focused(output: Output, dataset: Dataset, focus: Focus) -> Output:

@@ -49,6 +49,7 @@ _AXES = {
     "effect_weights": ["effect_degree", "direction"],
     "direction_offsets": ["direction"],
     "direction_strengths": ["direction", "direction_input"],
+    "moments": ["moment", "moment_component"],
     # A curve or field: the series of its principal components, and figures for each of its cells.
     "matrix": ["term", "component"],
     "loadings": ["component", "cell"],

@@ -8,6 +8,7 @@ import pytest
 
 import distnet
 from distnet._api.surrogate import contents
+from distnet._emulators.series.anova import stand_in_series
 from distnet._emulators.series.focused_errors import FocusedErrors
 from distnet._emulators.series.intervals import point_interval
 from distnet._selection.focusing import Focus, Pin, _lowest_terms, focused
@@ -68,6 +69,12 @@ def test_mean_over_inputs_that_act_through_a_direction__is_met():
     target = unfocused.series.values(inputs, points).mean() + unfocused.evidence.errors / 2
     output = after(Pin(np.full(6, 0.5), np.array([1]), target))
     assert output.series.values(inputs, points).mean() == pytest.approx(target.item(), abs=1e-5)
+
+
+def test_moments__are_those_of_the_focused_series():
+    inputs, unfocused = before()
+    output = after()
+    assert output.moments.mean == stand_in_series(output.series.shared, inputs).mean != unfocused.moments.mean
 
 
 def test_lowest_terms__are_the_cheapest_in_order():

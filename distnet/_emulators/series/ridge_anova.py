@@ -1,6 +1,6 @@
 """A stand-in with the mean and the variance of a series in directions, which no coefficients give.
 
-They are sampled, at every fit and every load. The sample has independent batches, whose scatter tells its error. The
+They are sampled by a fit, and stored with it. The sample has independent batches, whose scatter tells its error. The
 shares of the variance cost more and depend on how the inputs are grouped, so `ridge_shares` samples them on demand.
 
 A series *in directions* (`RidgeSeries`) has terms in a few *directions*, each of which is a weighted sum of functions
