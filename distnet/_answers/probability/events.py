@@ -7,6 +7,7 @@ A *cell* is one element of an output, and it *passes* if its value lies between 
 which an emulator expects the model to lie. A few *wider* bands allow for rare, far larger errors.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -130,7 +131,7 @@ class EmulatedEvent:
         def of_group(group: Sequence[Condition]) -> np.ndarray:
             return np.asarray(np.fmin.reduce([of_condition(condition) for condition in group]))
 
-        return np.asarray(across.reduce([of_group(group) for group in self.groups]))
+        return np.asarray(functools.reduce(across, map(of_group, self.groups)))  # which holds two arrays at a time
 
     def margins(self, batch: Batch, optimism: float = 0.0) -> np.ndarray:
         """Return the ``(1, points)`` margins, which are above 0 within the event."""

@@ -16,7 +16,6 @@ half-width, the *allowance*.
 
 import functools
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -108,7 +107,20 @@ class SeriesEmulator:
         return 1 - 1 / max(1.0, float(effective_inputs))
 
     def predict(self, batch: Batch) -> "SeriesPrediction":
-        return SeriesPrediction(self, batch.scores_of(self.columns))
+        return SeriesPrediction(self, batch.scores, np.searchsorted(batch.columns, self.columns))
+
+    @functools.cached_property
+    def _draws_by_count(self) -> dict[int, np.ndarray]:
+        return {}
+
+    def error_draws(self, count: int) -> np.ndarray:
+        """Return the error as it might be at so many points, for a size of 1. It is the same for every batch."""
+        if count not in self._draws_by_count:
+            rng = np.random.default_rng(list(self.output.name.encode(errors="replace")))
+            draws = rng.standard_normal(count)
+            error_map = self.output.error_map
+            self._draws_by_count[count] = np.sign(draws) * error_map.width(rng.random(count)) if error_map else draws
+        return self._draws_by_count[count]
 
     def median(self, points: np.ndarray) -> np.ndarray:
         at_inputs = points[:, : self.inputs.dim]
@@ -154,22 +166,56 @@ class SeriesEmulator:
         return self.response.sample_margin(probabilities)
 
 
-class SeriesPrediction:
-    """The `Prediction` of a series, at scores of its emulator's columns."""
+class _Packed(NamedTuple):
+    """An array by point, most of whose rows are the same as others."""
 
-    def __init__(self, emulator: SeriesEmulator, scores: np.ndarray) -> None:
+    rows: np.ndarray
+    row_numbers: np.ndarray | None  # by point, in the smallest type that holds them; None if `rows` is the whole array
+
+    @classmethod
+    def of_sparse(cls, array: np.ndarray) -> "_Packed":
+        """Pack an array that is 0 at most points, as a rule."""
+        points = np.flatnonzero(array.reshape(len(array), -1).any(axis=1))
+        if not len(points):
+            return cls(np.broadcast_to(0.0, array.shape), None)
+        if 2 * len(points) > len(array):
+            return cls(array, None)
+        row_numbers = np.zeros(len(array), np.min_scalar_type(len(points)))
+        row_numbers[points] = 1 + np.arange(len(points))
+        return cls(np.concatenate([np.zeros_like(array[:1]), array[points]]), row_numbers)
+
+    def unpacked(self) -> np.ndarray:
+        return self.rows if self.row_numbers is None else self.rows.take(self.row_numbers, axis=0)
+
+
+class SeriesPrediction:
+    """The `Prediction` of a series, at a batch's `scores`, among which its emulator's columns have these `positions`.
+
+    A combined event holds a prediction for each output and batch, so one keeps little besides its components.
+    """
+
+    def __init__(self, emulator: SeriesEmulator, scores: np.ndarray, positions: np.ndarray) -> None:
         self._emulator = emulator
         self._output = emulator.output
         self._response = emulator.response
-        self._scores = scores[:, : len(self._response.columns)]
-        self._components = self._response.components(self._scores)
-        self._places = partial(self._response.places, self._scores)
+        self._count = len(scores)
+        self._batch_scores = scores
+        self._positions, noise_positions = np.split(positions, [len(self._response.columns)])
+        self._components = self._response.components(self._scores())
         self._noise = None
         noise = emulator.noise
         if noise:
-            points = self._response.physical(self._scores, noise.inputs, np.random.default_rng(0))
+            points = self._response.physical(self._scores(), noise.inputs, np.random.default_rng(0))
             self._noise = noise.at(points, self._first_cell)
-            self._noise_scores = scores[:, len(self._response.columns) :]
+            self._noise_scores = scores[:, noise_positions]
+
+    def _scores(self, points: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the scores of the response's columns at some of the points, or at all."""
+        scores = self._batch_scores[points]
+        return scores if len(self._positions) == scores.shape[1] else scores[:, self._positions]
+
+    def _places(self, chosen: np.ndarray) -> np.ndarray:
+        return self._response.places(self._scores(), chosen)
 
     @property
     def _first_cell(self) -> np.ndarray:
@@ -190,30 +236,35 @@ class SeriesPrediction:
         return self._with_noise(means, cells, int(np.sign(score)))
 
     @functools.cached_property
-    def unknown(self) -> np.ndarray:
+    def _unknown(self) -> _Packed:
         coverage = self._output.coverage
-        return coverage.unknown(self._places, len(self._scores)) if coverage else np.zeros(len(self._scores))
+        return _Packed.of_sparse(coverage.unknown(self._places, self._count) if coverage else np.zeros(self._count))
+
+    @property
+    def unknown(self) -> np.ndarray:
+        return self._unknown.unpacked()
 
     @functools.cached_property
-    def _allowances(self) -> np.ndarray:
+    def _allowances(self) -> _Packed:
         """By point, what gaps in the runs add to half a 95% interval, in the output's standard deviations."""
         coverage = self._output.coverage
-        count = len(self._scores)
-        return coverage.allowances(self._emulator.inputs, self._places, count) if coverage else np.zeros(count)
+        if not coverage:
+            return _Packed.of_sparse(np.zeros(self._count))
+        return _Packed.of_sparse(coverage.allowances(self._emulator.inputs, self._places, self._count))
 
     @functools.cached_property
-    def _jumps(self) -> np.ndarray:
+    def _jumps(self) -> _Packed:
         """The ``(points, components)`` changes if a nearby jump lay on the other side of each point."""
         coverage = self._output.coverage
-        return self._response.jump_changes_at(self._scores, coverage.jump_gap if coverage else 0.0)
+        return _Packed.of_sparse(self._response.jump_changes_at(self._scores(), coverage.jump_gap if coverage else 0.0))
 
     @functools.cached_property
-    def _sizes(self) -> Sizes:
-        """The error's size at each point. It is costly, so points of nearly the same value share that of one."""
+    def _sizes(self) -> _Packed:
+        """The error's ``(points, 2)`` `Sizes`. They are costly, so points of nearly the same value share them."""
         error_map = self._output.error_map
-        count = len(self._scores)
+        count = self._count
         if not error_map:
-            return Sizes(np.ones(count), np.zeros(count))
+            return _Packed(np.broadcast_to([1.0, 0.0], (count, 2)), None)
         values = self._first_cell
         sampled_count = _SIZED_POINTS
         order = np.argsort(values)
@@ -222,23 +273,16 @@ class SeriesPrediction:
             order = np.argsort(self._components[:, 0])
         group_size = -(-count // sampled_count)  # rounded up
         sampled = order[group_size // 2 :: group_size]
-        points = self._response.physical(self._scores[sampled], error_map.columns, np.random.default_rng(0))
+        points = self._response.physical(self._scores(sampled), error_map.columns, np.random.default_rng(0))
         sizes = error_map.sizes(self._emulator.inputs, points, values[sampled])
-        groups = np.empty(count, int)
+        groups = np.empty(count, np.min_scalar_type(len(sampled)))
         groups[order] = np.minimum(np.arange(count) // group_size, len(sampled) - 1)
-        return Sizes(sizes.usual[groups], sizes.extra[groups])
-
-    @functools.cached_property
-    def _error_draws(self) -> np.ndarray:
-        """The error as it might be at each point, for a size of 1."""
-        rng = np.random.default_rng(list(self._output.name.encode(errors="replace")))
-        draws = rng.standard_normal(len(self._scores))
-        error_map = self._output.error_map
-        return np.sign(draws) * error_map.width(rng.random(len(draws))) if error_map else draws
+        return _Packed(np.column_stack(sizes), groups)
 
     @property
     def is_far(self) -> np.ndarray:
-        return (self._sizes.extra > self._sizes.usual) | (self._allowances > 0)
+        sizes = Sizes(*self._sizes.unpacked().T)
+        return (sizes.extra > sizes.usual) | (self._allowances.unpacked() > 0)
 
     def _past_the_runs(self, band: ErrorBand, cells: np.ndarray, values: np.ndarray) -> ErrorBand:
         """Widen a band where the values lie past the outermost runs.
@@ -272,24 +316,25 @@ class SeriesPrediction:
         runs_in_tails = tails * min(emulator.runs.effective_size, output.accuracy.extrapolation.effective_size)
         common_share = _SHIFT / np.sqrt(1 + 3 * runs_in_tails**emulator.averaging_power)
         width = float(output.error_map.width(0.95)) if output.error_map else NORMAL
-        in_gaps = np.nan_to_num(output.deviations[cells, None], posinf=0) * self._allowances
+        in_gaps = np.nan_to_num(output.deviations[cells, None], posinf=0) * self._allowances.unpacked()
         return width * (common_share[:, None] * usual + extra) + in_gaps
 
     def doubt(self, cells: np.ndarray, tails: np.ndarray) -> Doubt:
         output = self._output
         usual_units, extra_units = np.nan_to_num(output.error_units[:, cells, None], posinf=0)
-        usual = usual_units * self._sizes.usual
-        extra = extra_units * self._sizes.extra
+        sizes = Sizes(*self._sizes.unpacked().T)
+        usual = usual_units * sizes.usual
+        extra = extra_units * sizes.extra
         shift = self._common_shift(cells, tails, usual, extra)
 
         means = self._response.cells(self._components, cells)
         band = ErrorBand(means - shift, means + shift)
-        if self._jumps.any():
-            jumps = output.series.loadings[:, cells].T @ self._jumps.T
+        if self._jumps.rows.any():
+            jumps = output.series.loadings[:, cells].T @ self._jumps.unpacked().T
             band = ErrorBand(band.low + np.minimum(jumps, 0), band.high + np.maximum(jumps, 0))
         if not output.noise:  # which would explain the outermost runs
             band = self._past_the_runs(band, cells, means)
-        scattered = self._with_noise(means + (usual + extra) * self._error_draws, cells)
+        scattered = self._with_noise(means + (usual + extra) * self._emulator.error_draws(self._count), cells)
         low = self._with_noise(band.low, cells, side=-1)
         high = self._with_noise(band.high, cells, side=1)
         return Doubt(scattered, ErrorBand(low, high))
