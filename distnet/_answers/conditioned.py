@@ -4,13 +4,15 @@ The *conditions* fix some inputs, and give others new distributions. The series 
 the new inputs lie outside the old ranges, or in the regions without a run that an output's `coverage` lists.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._emulators.series.conditioning import ConditionedErrors, Conditioning, nearest_old_points
+from .._emulators.emulator import Interval
+from .._emulators.series.conditioning import ConditionedErrors, Conditioning, at_several_values, nearest_old_points
+from .._emulators.series.intervals import mean_interval
 from .._emulators.series.output import Output
 from .._errors import listing
 from .._problem.conditions import Changed, Conditions
@@ -93,3 +95,15 @@ def at_values(inputs: Inputs, fit: Fit, values: Mapping[str, Any]) -> tuple[Inpu
     original_inputs, original_fit, earlier = fit.origin or (inputs, fit, Conditions())
     conditions = earlier.then(Conditions.of(original_inputs, values), original_inputs)
     return conditioned(original_inputs, original_fit, conditions)
+
+
+def means_at(inputs: Inputs, fit: Fit, all_values: Sequence[Mapping[str, Any]]) -> list[Interval]:
+    """Return the mean of a fit's only output, as `at_values` would give it, for several values of the same inputs."""
+    original_inputs, original_fit, earlier = fit.origin or (inputs, fit, Conditions())
+    [output] = original_fit.outputs
+    all_conditions = [earlier.then(Conditions.of(original_inputs, values), original_inputs) for values in all_values]
+    runs = original_fit.runs
+    return [
+        Interval(given.moments.mean, *mean_interval(given, new_inputs, runs))
+        for new_inputs, given in at_several_values(original_inputs, output, all_conditions, runs.effective_size)
+    ]

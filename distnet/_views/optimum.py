@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._answers.conditioned import at_values
+from .._answers.conditioned import means_at
 from .._answers.optimum.box import DesignBox
 from .._answers.optimum.result import Optimum, output_of
 from .._api.surrogate import Surrogate, contents
-from .._emulators.series.intervals import mean_interval, point_interval
+from .._emulators.series.intervals import point_interval
 from .._errors import ArgumentTypeError
 from .._problem.inputs import Inputs
 from .._problem.names import position_of
@@ -47,13 +47,8 @@ def _slice(surrogate: Surrogate, optimum: Optimum, name: str) -> _Slice:
     x = np.unique(box.points(fractions[:, None])[:, j])
 
     if has_uncertain_inputs:
-        means_with_ends = []
-        for value in inputs.shown(j, x).tolist():
-            uncertain, given = at_values(inputs, fit, optimum.x | {name: value})
-            [conditioned] = given.outputs
-            ends = mean_interval(conditioned, uncertain, given.runs)
-            means_with_ends.append(np.ravel([conditioned.moments.mean, *ends]))
-        return _Slice(x, *np.transpose(means_with_ends))
+        means = means_at(inputs, fit, [optimum.x | {name: value} for value in inputs.shown(j, x).tolist()])
+        return _Slice(x, *np.transpose([np.ravel(mean) for mean in means]))
 
     fixed = {inputs.names[k]: inputs.low[k] for k in inputs.fixed if k not in inputs.categorical}
     fixed |= {inputs.names[k]: levels.words[0] for k, levels in inputs.categorical.items() if k in inputs.fixed}

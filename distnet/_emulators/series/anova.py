@@ -27,7 +27,7 @@ from ..._series.polynomial import PolynomialSeries
 from ..._series.reframed import ReframedSeries, ridge_of
 from ..._series.series import Series
 from ..._series.walsh import WalshSeries
-from .ridge_anova import ridge_stand_in
+from .ridge_anova import ridge_stand_ins
 
 Products = PolynomialSeries | ReframedSeries
 Index = tuple[tuple[int, int], ...]  # a product of polynomials, as pairs of an input and a degree
@@ -215,7 +215,7 @@ def stand_in(bundle: Bundle, inputs: Inputs) -> Bundle | None:
     series = bundle.shared
     ridge = ridge_of(series)
     if ridge:
-        return ridge_stand_in(bundle, inputs) if len(ridge.used) else None
+        return ridge_stand_ins([bundle], inputs)[0] if len(ridge.used) else None
     if not (isinstance(series, Products) and series.terms.size and _blocks(series, inputs)):
         return None
     terms, matrix = _orthogonal(series, bundle.matrix, inputs)

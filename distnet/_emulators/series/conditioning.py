@@ -9,6 +9,7 @@ not. The *error map* says how the error varies from point to point. An *allowanc
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from ..._problem.copula import couple, normal_net, scores_of, unit_of
 from ..._problem.inputs import Inputs
 from ..._series.bundle import Bundle
 from ..._series.linked_cell import LinkedCell
-from ..._series.reframed import reframed
+from ..._series.reframed import reframed, ridge_of
 from ..noise.noise import NoiseFrame
 from .accuracy import Extrapolation
 from .anova import stand_in
@@ -31,6 +32,7 @@ from .far_directions import FarDirections
 from .intervals import NORMAL, local_errors
 from .output import Assessment, Output, cell_rms
 from .process_error import Sizes
+from .ridge_anova import ridge_stand_ins
 from .yes_or_no import linked_moments
 
 # Unless a comment derives it, each number below was chosen by trial.
@@ -205,12 +207,14 @@ def _reassessed(
     return assessment._replace(map_units=np.array([units, units]))
 
 
-def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int) -> Output:
-    """Return the output under the new inputs, of which the ``points`` are a sample."""
+def _conditioned(output: Output, changed: Changed, points: np.ndarray, runs: int, moments: Bundle | None) -> Output:
+    """Return the output under the new inputs, of which the ``points`` are a sample. Its `moments` may be known."""
     inputs = changed.inputs
     bundle = reframed(output.series, changed)
     series = output.series.like(bundle)
-    moments = linked_moments(series, inputs) if isinstance(series, LinkedCell) else stand_in(bundle, inputs) or bundle
+    if isinstance(series, LinkedCell):
+        moments = linked_moments(series, inputs)
+    moments = moments or stand_in(bundle, inputs) or bundle
     far = FarDirections.of(output.series, changed.old, nearest_old_points(changed, points).nearest, runs)
     assessment = _reassessed(output, moments, changed, far, points, runs)
     error_map = None if np.isnan(output.accuracy.error) else ConditionedErrors(output, changed, far=far)
@@ -235,11 +239,31 @@ class Conditioning:
         self.points = _sample(self.inputs)
         self._effective_size = effective_size
 
-    def output(self, output: Output) -> Output:
-        """Return an output of the old inputs under the new ones."""
+    def output(self, output: Output, moments: Bundle | None = None) -> Output:
+        """Return an output of the old inputs under the new ones. Its `moments` under those may be known."""
         if self.changed.old.copula and output.series.shared.decoupled:
             raise DistnetError(
                 "A Walsh series mixes correlated inputs, so they cannot be changed one by one. Fit again with "
                 'Adaptive(budget, basis="polynomial"); on the store of an Adaptive run that costs no new evaluations.'
             )
-        return _conditioned(output, self.changed, self.points, self._effective_size)
+        return _conditioned(output, self.changed, self.points, self._effective_size, moments)
+
+
+def at_several_values(
+    old: Inputs, output: Output, all_conditions: Sequence[Conditions], effective_size: int
+) -> list[tuple[Inputs, Output]]:
+    """Return the new inputs and the output under each of some conditions, which differ only in the fixed values.
+
+    If no other input follows the fixed ones, the moments of a series in directions all come from one sample.
+    """
+    conditionings = [Conditioning(old, conditions, effective_size) for conditions in all_conditions]
+    all_moments: Sequence[Bundle | None] = [None] * len(conditionings)
+    are_independent = not (old.copula or all_conditions[0].samples)
+    if are_independent and ridge_of(output.series.shared) and not output.series.link:
+        bundles = [reframed(output.series, conditioning.changed) for conditioning in conditionings]
+        if ridge_of(bundles[0].shared):  # which it is not if the fixed inputs settle every direction
+            all_moments = ridge_stand_ins(bundles, conditionings[0].inputs)
+    return [
+        (conditioning.inputs, conditioning.output(output, moments))
+        for conditioning, moments in zip(conditionings, all_moments, strict=True)
+    ]

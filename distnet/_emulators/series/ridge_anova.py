@@ -12,7 +12,7 @@ A `Bundle` holds an output's series as a few components, from which its elements
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -85,8 +85,8 @@ def _recombined(
         yield rotations[np.arange(rows), starts[row_blocks]]
 
 
-def _batches(response: Response, series: RidgeTable) -> Iterator[np.ndarray]:
-    """Yield the ``(components, points)`` values of each batch."""
+def _batches(response: Response, series: RidgeTable) -> Iterator[Iterable[np.ndarray]]:
+    """Yield the tables of each batch."""
     blocks = response.independent_blocks
     block_of_column = np.zeros(response.dim, int)
     for number, columns in enumerate(blocks):
@@ -101,21 +101,23 @@ def _batches(response: Response, series: RidgeTable) -> Iterator[np.ndarray]:
     for _ in range(BATCHES):
         table = series.table(couple(response.blocks, normal_net(response.dim, points, rng)))
         if len(blocks) <= _FEW_BLOCKS or combinations <= 1:
-            yield series.components(table)
+            yield [table]
         else:
-            yield np.hstack([series.components(each) for each in _recombined(table, row_blocks, combinations, rng)])
+            yield _recombined(table, row_blocks, combinations, rng)
 
 
-def ridge_stand_in(bundle: Bundle, inputs: Inputs) -> Bundle:
-    """Return a bundle with the means and the covariances of the cells of one in directions."""
-    response = Response(bundle, inputs)
-    series = RidgeTable(bundle, inputs, response.columns)
-    batch_means = []
-    batch_covariances = []
-    for values in _batches(response, series):
-        batch_means.append(values.mean(axis=1))
-        centred = values - batch_means[-1][:, None]
-        batch_covariances.append(centred @ centred.T / values.shape[1])
+def _mean_and_covariance(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the moments of ``(components, points)`` values."""
+    mean = values.mean(axis=1)
+    centred = values - mean[:, None]
+    return mean, centred @ centred.T / values.shape[1]
+
+
+def _stand_in(
+    bundle: Bundle, inputs: Inputs, constants: np.ndarray, by_batch: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> Bundle:
+    """Return the stand-in, given the moments that each batch has found for the components less their `constants`."""
+    batch_means, batch_covariances = zip(*by_batch, strict=True)
     means = np.mean(batch_means, axis=0)
     scatter = np.array(batch_means) - means
     covariance = np.mean(batch_covariances, axis=0) + scatter.T @ scatter / BATCHES
@@ -124,9 +126,30 @@ def ridge_stand_in(bundle: Bundle, inputs: Inputs) -> Bundle:
     variances, axes = np.linalg.eigh(covariance)
     root = (axes * np.sqrt(np.maximum(variances, 0))).T
     shared = SampledMoments(bundle.used, len(root), inputs)
-    stand_in = Bundle(shared, np.vstack([series.constants + means, root]), bundle.loadings, bundle.offset)
+    stand_in = Bundle(shared, np.vstack([constants + means, root]), bundle.loadings, bundle.offset)
 
     varies = stand_in.deviation > 0
     standard_errors = stand_in.norms_of(scatter)[varies] / math.sqrt(BATCHES * (BATCHES - 1))
     shared.mean_margin = MARGIN * float(np.max(standard_errors / stand_in.deviation[varies], initial=0))
     return stand_in
+
+
+def ridge_stand_ins(bundles: Sequence[Bundle], inputs: Inputs) -> list[Bundle]:
+    """Return for each bundle in directions one with the means and the covariances of its cells.
+
+    The bundles may differ only in their coefficients and in the offsets of their directions. They then share the
+    tables of one sample, which are most of its cost.
+    """
+    response = Response(bundles[0], inputs)
+    all_series = [RidgeTable(bundle, inputs, response.columns) for bundle in bundles]
+    by_batch = []
+    for tables in _batches(response, all_series[0]):
+        by_table = []
+        for table in tables:
+            effects = all_series[0].effects(table)
+            by_table.append([series.components(table, effects) for series in all_series])
+        by_batch.append([_mean_and_covariance(np.hstack(values)) for values in zip(*by_table, strict=True)])
+    return [
+        _stand_in(bundle, inputs, series.constants, [moments[number] for moments in by_batch])
+        for number, (bundle, series) in enumerate(zip(bundles, all_series, strict=True))
+    ]

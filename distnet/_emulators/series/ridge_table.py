@@ -184,14 +184,19 @@ class RidgeTable:
             products *= table[rows]
         return np.asarray(self._rest_matrix[terms].T @ products)
 
+    def effects(self, table: np.ndarray) -> np.ndarray:
+        """Return the ``(directions, points)`` sums at the points of a table, without the directions' offsets."""
+        return np.asarray(self._weights @ table[: self._weights.shape[1]])
+
     def points(self, table: np.ndarray) -> TabulatedPoints:
         """Evaluate the directions and the profile at the points of a table."""
-        sums = self._offsets + self._weights @ table[: self._weights.shape[1]]
+        sums = self._offsets + self.effects(table)
         return TabulatedPoints(table, sums, self._profile_at(sums))
 
-    def components(self, table: np.ndarray) -> np.ndarray:
-        """Return the ``(components, points)`` values at the points of a table."""
-        return np.asarray(self.points(table).profile + self._rest_at(table, slice(None)))
+    def components(self, table: np.ndarray, effects: np.ndarray | None = None) -> np.ndarray:
+        """Return the ``(components, points)`` values at the points of a table, whose `effects` may be known."""
+        sums = self._offsets + (self.effects(table) if effects is None else effects)
+        return np.asarray(self._profile_at(sums) + self._rest_at(table, slice(None)))
 
     def change(self, points: TabulatedPoints, footprint: Footprint, new_rows: np.ndarray) -> np.ndarray:
         """Return by how much the ``(components, points)`` values rise if the rows in a footprint become `new_rows`."""
