@@ -266,11 +266,11 @@ def _cell_indices(output: Output, fit: Fit, groups: Grouping) -> CellIndices:
     return SampledCellIndices(output, fit.layout, groups, fit.runs, sampled)
 
 
-def _number_indices(output: Output, fit: Fit, groups: Grouping) -> SobolIndices:
+def _number_indices(output: Output, fit: Fit, groups: Grouping, with_pairs: bool) -> SobolIndices:
     """Return the indices of a scalar output."""
     indices = sobol_indices(output.moments.cell(0), output.accuracy, groups, fit.runs)
     sampled = sampled_shares(output, groups.places)
-    return indices if sampled is None else with_sampled_shares(indices, sampled, gram=np.ones((1, 1)))
+    return indices if sampled is None else with_sampled_shares(indices, sampled, np.ones((1, 1)), with_pairs=with_pairs)
 
 
 class IndicesByName(ByName):
@@ -318,8 +318,11 @@ class IndicesByName(ByName):
         return self._by_output(self.aggregate)
 
 
-def indices_of(fit: Fit, groups: Grouping) -> SobolIndices | CellIndices | IndicesByName:
-    """Return the Sobol' indices in the form that users get for this fit's outputs."""
+def indices_of(fit: Fit, groups: Grouping, *, with_pairs: bool = True) -> SobolIndices | CellIndices | IndicesByName:
+    """Return the Sobol' indices in the form that users get for this fit's outputs.
+
+    Without `with_pairs`, a scalar whose indices are sampled gets no interactions, which cost as much as all the rest.
+    """
     layout = fit.layout
     if layout.columns:
         [columns] = fit.outputs
@@ -331,7 +334,7 @@ def indices_of(fit: Fit, groups: Grouping) -> SobolIndices | CellIndices | Indic
         if output.name in layout.arrays:
             by_name[output.name] = _cell_indices(output, fit, groups)
         else:
-            by_name[output.name] = _number_indices(output, fit, groups)
+            by_name[output.name] = _number_indices(output, fit, groups, with_pairs)
     if len(by_name) == 1:
         return by_name[layout.names[0]]
     return IndicesByName(by_name, fit.weights, {"output": list(by_name)})

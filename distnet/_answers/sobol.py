@@ -484,7 +484,9 @@ def sobol_indices(series: Series, accuracy: ErrorFigures, groups: Grouping, runs
     return indices_from(terms, np.abs(series.coefficients), abs(series.mean), accuracy, groups, runs)
 
 
-def with_sampled_shares(indices: SobolIndices, sampled: SampledShares, gram: np.ndarray) -> SobolIndices:
+def with_sampled_shares(
+    indices: SobolIndices, sampled: SampledShares, gram: np.ndarray, *, with_pairs: bool = True
+) -> SobolIndices:
     """Put sampled shares into the indices of a stand-in that has only moments. Those of a flat one stay at 0.
 
     `gram` is the outer product of a cell's loadings with themselves, or the sum of that over several cells.
@@ -493,6 +495,9 @@ def with_sampled_shares(indices: SobolIndices, sampled: SampledShares, gram: np.
         return indices
     first = sampled.of_gram(sampled.first_order, gram)
     total = sampled.of_gram(sampled.total_order, gram)
+    if not with_pairs:
+        margins = SamplingMargins(first.margins, total.margins, float(np.max([first.margins, total.margins])))
+        return replace(indices, first_order=first.shares, total_order=total.shares, interactions={}, _margins=margins)
     second = sampled.of_gram(sampled.second_order, gram)
 
     # Each pair is sampled by itself, so together they might claim more than the first-order indices leave.

@@ -196,7 +196,9 @@ def stored_output(output: Output) -> Stored:
         arrays |= noise_arrays
     moments = _stored_moments(output)
     record |= moments.record
-    optional = arrays | dict(moments.arrays) | bundle.shared.extra_arrays() | process_arrays | {"extremes": output.extremes}
+    optional = (
+        arrays | dict(moments.arrays) | bundle.shared.extra_arrays() | process_arrays | {"extremes": output.extremes}
+    )
     return Stored(record, {name: array for name, array in optional.items() if array is not None})
 
 

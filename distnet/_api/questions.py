@@ -11,7 +11,8 @@ has one of three sources:
 - Otherwise, a sample of the series.
 """
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +35,7 @@ from .._answers.probability.limits import (
     require_order,
 )
 from .._answers.probability.of_yes_or_no import limits_on_probability, outcome_probability, outcome_quantile
-from .._answers.probability.sampling import Sampler
+from .._answers.probability.sampling import Sampler, plain_nets
 from .._emulators.emulator import Interval
 from .._emulators.series.intervals import point_interval
 from .._emulators.series.output import Output
@@ -87,6 +88,11 @@ class _Questions:
         self._series = fit.emulators(inputs, of_a_run=_is_of_a_run(of))
         self.goal = GoalEmulators.of(inputs, fit, runs, _is_of_a_run(of))
         self._notes: list[str] = []
+        self._nets = functools.lru_cache(maxsize=1)(plain_nets)  # outputs with as many inputs have the same sample
+
+    def _series_answers(self, number: int) -> SeriesAnswers:
+        emulator = self._series[number]
+        return SeriesAnswers(emulator, Sampler([emulator], self._fit.seed, nets=self._nets))
 
     def _from_goal(self, estimate: Estimate) -> Interval:
         """Keep the notes of an answer from the goal's emulators, and return it as an interval for one cell."""
@@ -108,7 +114,7 @@ class _Questions:
         output = self._fit.outputs[number]
         if self._is_about_outcomes(output):
             return [outcome_quantile(self._series[number].mean(), share) for share in shares]
-        series = SeriesAnswers(self._series[number], self._fit.seed)
+        series = self._series_answers(number)
         answers = []
         for share in shares:
             emulated = self.goal.quantile(output.name, share) if self.goal else None
@@ -119,7 +125,7 @@ class _Questions:
     def probabilities(self, number: int, limits: np.ndarray) -> list[Interval]:
         """Return one output's probabilities of a value between these ``(2, questions, cells)`` limits."""
         output = self._fit.outputs[number]
-        series = SeriesAnswers(self._series[number], self._fit.seed)
+        series = self._series_answers(number)
         answers = []
         for above, below in zip(*limits, strict=True):
             emulated = None
@@ -172,6 +178,30 @@ def quantile(
 
     `among_many` says that many outputs are being asked, as for a report, so that each is sampled more sparingly.
     """
+    levels = _checked_levels(q)
+    shares = levels.ravel().tolist()
+    questions = _Questions(inputs, fit, of, runs)
+    answers = [questions.quantiles(number, shares, among_many) for number in range(len(fit.outputs))]
+    return questions.estimate(answers, levels.shape, _quantile_title(shares))
+
+
+def quantiles_apart(inputs: Inputs, fit: Fit, shares: Sequence[float], of: str, runs: KeptRuns) -> list[Estimate]:
+    """Return the `quantile` at each of these shares, all from one sample. Each has the notes of all."""
+    _checked_levels(shares)
+    questions = _Questions(inputs, fit, of, runs)
+    answers = [questions.quantiles(number, list(shares), among_many=False) for number in range(len(fit.outputs))]
+    return [
+        questions.estimate([[by_share[number]] for by_share in answers], (), _quantile_title([share]))
+        for number, share in enumerate(shares)
+    ]
+
+
+def _quantile_title(shares: list[float]) -> str:
+    return f"Quantile at {listing(f'{share:.10g}' for share in shares)}"
+
+
+def _checked_levels(q: ArrayLike) -> np.ndarray:
+    """Return the user's levels of quantiles as an array, and refuse any that lie too near to 0 or 1."""
     levels = as_numbers("q", q)
     wrong = levels[np.minimum(levels, 1 - levels) < 0.999 * LEAST_CHANCE]  # the factor allows for rounding in 1 - q
     if wrong.size:
@@ -179,10 +209,7 @@ def quantile(
             f"q must be a share from {LEAST_CHANCE:g} to 1 - {LEAST_CHANCE:g}, as 0.95 is for the 95th percentile; "
             f"got {wrong[0]:g}."
         )
-    shares = levels.ravel().tolist()
-    questions = _Questions(inputs, fit, of, runs)
-    answers = [questions.quantiles(number, shares, among_many) for number in range(len(fit.outputs))]
-    return questions.estimate(answers, levels.shape, f"Quantile at {listing(f'{share:.10g}' for share in shares)}")
+    return levels
 
 
 def _limits_by_cell(

@@ -19,7 +19,8 @@ from .._answers.groups import grouping, split_blocks
 from .._answers.leading_directions import leading_directions
 from .._answers.optimum.result import Optimum, output_of
 from .._api.direction_words import directions_in_words
-from .._api.surrogate import Surrogate, contents
+from .._api.questions import quantiles_apart
+from .._api.surrogate import Surrogate, contents, kept_runs
 from .._errors import warn
 from .._files.curves.labels import headings
 from .._files.writing import as_cell, write_header
@@ -88,11 +89,16 @@ class Answers:
         self._shapley = surrogate.shapley(stated_groups)
         groups = grouping(inputs, stated_groups)
         # Sobol' indices are undefined where correlated inputs lie in different groups.
-        self._sobol = None if split_blocks(inputs, groups) else indices_of(self._fit, groups)
+        self._sobol = None if split_blocks(inputs, groups) else indices_of(self._fit, groups, with_pairs=False)
 
         default_levels = _DEFAULT_LEVELS if self._fit.layout.width <= _MOST_CELLS_WITH_QUANTILES else ()
         levels = parse_levels(quantile) if quantile else default_levels
-        self._questions = [_Question("quantile", repr(level), surrogate.quantile(level, of=of)) for level in levels]
+        quantiles = quantiles_apart(inputs, self._fit, levels, of, kept_runs(surrogate)) if levels else []
+        self._questions = [
+            _Question("quantile", repr(level), estimate) for level, estimate in zip(levels, quantiles, strict=True)
+        ]
+        if quantiles:
+            warn(quantiles[0].notes)
 
         answer = surrogate.answer
         self._goal_estimate = answer if isinstance(answer, Estimate) else None

@@ -62,10 +62,10 @@ def _reaching(answers: TailAnswers, values: list[float] | list[np.ndarray]) -> I
 class SeriesAnswers:
     """Answers questions about one output, and gathers what their notes need."""
 
-    def __init__(self, emulator: SeriesEmulator, seed: int) -> None:
+    def __init__(self, emulator: SeriesEmulator, sampler: Sampler) -> None:
         self._emulator = emulator
         self._output = emulator.output
-        self._sampler = Sampler([emulator], seed)
+        self._sampler = sampler
         # The tested runs' actual and predicted values. A curve has none, and under noise they tell nothing.
         pairs = self._output.accuracy.pairs
         self._pairs = pairs[:0] if self._output.noise else pairs

@@ -87,11 +87,18 @@ def sampling_margin(sample: Sequence[Batch], probabilities: np.ndarray) -> np.nd
     return np.hypot(margin, 3 * (1 + points * np.abs(means)) ** 0.25 * weights.min() / len(sample))
 
 
+def plain_nets(dim: int, size: int, seed: int) -> list[np.ndarray]:
+    """Return the ``(size, dim)`` scores of each batch of a sample from the inputs' own distribution."""
+    rng = np.random.default_rng([seed, _BULK_STREAM])
+    return [normal_net(dim, size, rng) for _ in range(BATCHES)]
+
+
 class Sampler:
     """Draws samples for these emulators. Each depends on the seed, and on no earlier sample.
 
     A batch has up to `most_points`. A level of the search for a tail has up to `search_points`.
     An importance sample grows until its relative sampling error is within the `tolerance`.
+    Several samplers may share `nets`, which is `plain_nets` with a cache.
     """
 
     def __init__(
@@ -102,6 +109,7 @@ class Sampler:
         most_points: int = _MOST_POINTS,
         search_points: int = _MOST_POINTS,
         tolerance: float = SAMPLING_SHARE,
+        nets: Callable[[int, int, int], list[np.ndarray]] = plain_nets,
     ) -> None:
         columns = np.unique(np.concatenate([emulator.columns for emulator in emulators])).astype(int)
         self._columns = columns if len(columns) else np.zeros(1, int)
@@ -116,6 +124,7 @@ class Sampler:
         self._tolerance = tolerance
         self._seed = seed
         self._around = Mixture.around_dense if dense else Mixture.around
+        self._nets = nets
 
     def _generator(self, stream: int) -> np.random.Generator:
         """Return fresh random numbers for one kind of sample, which are the same at each call."""
@@ -130,9 +139,8 @@ class Sampler:
     @functools.cached_property
     def plain(self) -> list[Batch]:
         """A sample from the inputs' own distribution."""
-        rng = self._generator(_BULK_STREAM)
         weights = np.full(self._size, 1 / self._size)
-        return [Batch(self._columns, normal_net(self._dim, self._size, rng), weights) for _ in range(BATCHES)]
+        return [Batch(self._columns, scores, weights) for scores in self._nets(self._dim, self._size, self._seed)]
 
     def _at_scores(self, height: TailHeight, optimism: float = 0.0) -> Height:
         """Turn a height that takes a batch into one that takes ``(points, inputs)`` scores."""
