@@ -1,4 +1,7 @@
-"""The time of one point, of exported C, of a fit and of a report. Ratios are against commit 30b4389, on one thread."""
+"""The time of one point, of exported C, of a fit, of a report, and of every public call and command.
+
+Ratios are against commit 30b4389, on one thread.
+"""
 
 import ctypes
 import os
@@ -12,6 +15,7 @@ import numpy as np
 import distnet
 from scripts.benchmarks import released
 from scripts.benchmarks.common import header, in_turns, row, run_parts, short, with_spread
+from scripts.benchmarks.every_call import measure
 from scripts.benchmarks.released import MODELS, both_versions, least_seconds, points_of
 
 _CASES = [("borehole", 64), ("borehole", 256), ("wing", 256), ("river", 256), ("hinges", 256), ("curve", 128)]
@@ -94,5 +98,10 @@ def report():
     print(f"a report of 50 outputs: {np.median(found[:, 1]):.1f} s, {with_spread(found[:, 0] / found[:, 1])}")
 
 
+def every_call():
+    with tempfile.TemporaryDirectory() as folder:
+        measure(folder)
+
+
 if __name__ == "__main__":
-    run_parts([points, exported, peers, fits, report], __doc__)
+    run_parts([points, exported, peers, fits, report, every_call], __doc__)
