@@ -208,3 +208,13 @@ def test_a_fold__is_hidden_from_its_fit__also_where_single_rows_stand_for_groups
     monkeypatch.setattr(fitter, "learn", lambda sample, *_: seen.append(sample.points))
     fitter.DirectionsCandidate(regression, rows, 1.0).predict_fold(fold._replace(groups=fold.groups + group_shift))
     assert np.array_equal(seen[0], rows.points[:80])
+
+
+@pytest.mark.parametrize("budget", [128, 512])
+def test_an_oblique_kink__in_only_two_inputs__is_found(budget):
+    def model(x):
+        return np.maximum(x[:, 0] + x[:, 1], 1)
+
+    surrogate = distnet.approximate(model, 2, distnet.Adaptive(budget), seed=0)
+    assert [found.kind for found in surrogate.breaks] == ["kink"]
+    assert true_error(surrogate, model, 2) < 1e-8

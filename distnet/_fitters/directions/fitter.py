@@ -17,16 +17,17 @@ from .growth import Learned, learn, one_direction_reaches
 from .searches import Sample
 
 # With fewer runs, or fewer independent groups of them, no direction is sought.
-_FEWEST_RUNS = 64
+_FEWEST_RUNS = 56
 # Nor is one where the sparse search errs less than this share of the standard deviation.
 _SMALL_ERROR = 1e-4
 # Up to so many inputs, the other fitters follow most models. One direction must then pass a trial on a few runs.
 _FEW_INPUTS = 20
-_FEWEST_TRIAL_RUNS = 128
+_FEWEST_TRIAL_RUNS = 100
 _MOST_TRIAL_RUNS = 512
-# The search's error from which that trial is made, and the share of it that the one direction must get below.
-_ERROR_FOR_TRIAL = 4e-3
+# The share of the search's error that the one direction must get below.
 _TRIAL_SHARE = 0.6
+# The trial is made from this error of the search over the number of runs. Polynomials err more at any oblique kink.
+_ERROR_FOR_TRIAL = 0.5
 # The candidate is offered if its first fold errs at most so many times what the search's residual promises.
 _LARGEST_LAG = 2.0
 # A Gaussian process lets only so many inputs interact. It is not tried if a fit that needs more is so many times
@@ -151,7 +152,7 @@ def learned_directions(regression: Regression, workspace: Workspace, earlier: Se
     assert rival.fitted
     rival_error = max(rival.estimate or 0.0, rival.floor)
     deviation = math.hypot(rival.fitted.series.deviation, rival_error)
-    least_error = _ERROR_FOR_TRIAL if dim <= _FEW_INPUTS else _SMALL_ERROR
+    least_error = max(_SMALL_ERROR, _ERROR_FOR_TRIAL / dataset.independent_runs if dim <= _FEW_INPUTS else 0.0)
     if rival_error <= max(least_error * deviation, regression.negligible):
         return []
 

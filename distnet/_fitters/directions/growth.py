@@ -19,7 +19,7 @@ from .groups import Group
 from .model import FeatureTables, RidgeModel
 from .rest import with_rest, without_rest
 from .searches import Sample
-from .settling import OPEN_ROUNDS, ROUNDS, has_learned_profile, is_affordable, settled, with_learned_profile
+from .settling import ROUNDS, has_learned_profile, is_affordable, settled, with_learned_profile
 from .starts import Start, starts
 
 # The first level has at most so many runs, and each further one has this many times more.
@@ -34,6 +34,11 @@ _MOST_COORDINATES = 1 << 23
 _WORK_PER_RUN = 1.5e7
 # The ratio of errors that a further direction must get below.
 _DIRECTION_GAIN = 0.95
+# The most rounds of a trial. It is near its aim within so many times that error, or at the next one, which is about
+# what polynomials leave of a kink.
+_TRIAL_ROUNDS = 3
+_TRIAL_SLACK = 4.0
+_ROUGH_ERROR = 0.02
 # The guesses of a further direction that are tried.
 _TRIED_STARTS = 2
 # An error, over the standard deviation, that no further direction is sought for.
@@ -75,12 +80,20 @@ def _with_start(model: RidgeModel, start: Start) -> RidgeModel:
 
 
 def one_direction_reaches(sample: Sample, error: float, workspace: Workspace) -> bool:
-    """Tell whether the best guess of a direction gets below this error in a round or two, which is a cheap trial."""
+    """Tell whether the best guess of a direction gets below this error in a few rounds, which is a cheap trial.
+
+    Polynomials follow a kink or a jump only roughly. So if they come near, learned functions get a round too.
+    """
     model = empty_model(sample)
-    for start in starts(model)[:1]:
-        tried = settled(_with_start(model, start), workspace, learns=False, to_beat=error, rounds=OPEN_ROUNDS)
-        return tried is not None and tried.error < error
-    return False
+    guesses = starts(model)
+    if not guesses:
+        return False
+    near = max(_TRIAL_SLACK * error, _ROUGH_ERROR)
+    guess = _with_start(model, guesses[0])
+    tried = settled(guess, workspace, learns=False, to_beat=_TRIAL_SLACK * near, rounds=_TRIAL_ROUNDS)
+    if tried and error <= tried.error_near_runs < near:
+        tried = with_learned_profile(tried, workspace, rounds=_TRIAL_ROUNDS)
+    return tried is not None and tried.error_near_runs < error
 
 
 def with_further_direction(model: RidgeModel, workspace: Workspace) -> RidgeModel | None:

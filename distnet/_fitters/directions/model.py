@@ -167,10 +167,10 @@ class RidgeModel:
         return np.asarray((np.reshape(moved, self.sums.shape) - self.predicted) / _SLOPE_STEP)
 
     @functools.cached_property
-    def error(self) -> float:
+    def error_near_runs(self) -> float:
         """The error on new points by leaving one run out of the linearised model, as in Allen's PRESS.
 
-        It has a surcharge for each choice that was made, and includes the profile's excess at its anchors.
+        It has a surcharge for each choice that was made.
         """
         singles = sum(group.span.kind == "single" for group in self.groups)
         terms = self.profile.size if self.profile else 0
@@ -182,9 +182,13 @@ class RidgeModel:
             squared_error *= np.sum(left_out**2) / (np.sum(head**2) + 1e-300)
         free_runs = max(self.runs.count - self.freedom, 1)
         squared_error /= max(_LEAST_FREE_SHARE, 1 - choices / free_runs) ** 2
-        if self.anchors:
-            squared_error += self.anchors.squared_excess(self.profile_at(self.anchors.sums))
         return math.sqrt(squared_error)
+
+    @functools.cached_property
+    def error(self) -> float:
+        """The `error_near_runs`, together with the profile's excess at its anchors."""
+        excess = self.anchors.squared_excess(self.profile_at(self.anchors.sums)) if self.anchors else 0.0
+        return math.sqrt(self.error_near_runs**2 + excess)
 
     @property
     def weight_freedom(self) -> float:

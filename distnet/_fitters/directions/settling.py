@@ -95,12 +95,12 @@ def settled(
     return best
 
 
-def with_learned_profile(model: RidgeModel, workspace: Workspace) -> RidgeModel:
+def with_learned_profile(model: RidgeModel, workspace: Workspace, rounds: int = ROUNDS) -> RidgeModel:
     """Try learned functions of the directions, which follow a kink or a jump across them."""
     if has_learned_profile(model):
         return model
     renewed = _with_new_profile(model, workspace, learns=True, keeps_kind=False)
     if not (renewed and has_learned_profile(renewed)):
         return model
-    learned = settled(model, workspace, learns=True)
+    learned = settled(model, workspace, learns=True, rounds=rounds)
     return learned if learned and learned.error < model.error else model
