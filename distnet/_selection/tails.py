@@ -45,6 +45,8 @@ _INTERVAL = np.array([0.1, 2.75])
 # of that in tested errors. Both were chosen by trial.
 _ANCHOR_SHARE = 0.55
 _MOST_TIMES_TESTED = 1.5
+# The most coordinates of the fresh points that show how far the directions reach.
+_FRESH_COORDINATES = 1 << 21
 
 
 class _Tail(NamedTuple):
@@ -149,6 +151,16 @@ def _summed_distances(series: PolynomialSeries, inputs: Inputs, tails: list[_Tai
     return squares
 
 
+def _are_reachable(places: np.ndarray, series: RidgeSeries, inputs: Inputs) -> np.ndarray:
+    """Mark the ``(directions, points)`` sums that the inputs can give. A sum of few bounded inputs ends abruptly."""
+    if np.isinf(inputs.high - inputs.low)[series.directions.used].any():
+        return np.ones(places.shape[1], bool)
+    count = min(2 * _LOOKED_AT, _FRESH_COORDINATES // inputs.dim)
+    fresh = inputs.to_physical(np.random.default_rng(0).random((count, inputs.dim)))
+    sums = series.directions.at_points(inputs, fresh)
+    return np.asarray(np.all((sums.min(axis=1) <= places.T) & (places.T <= sums.max(axis=1)), axis=1))
+
+
 def _beyond_the_directions(series: RidgeSeries, dataset: Dataset, tested: float) -> float:
     """Estimate what a series in directions errs past the runs, from its profile's distance to the `Anchors` there.
 
@@ -165,7 +177,8 @@ def _beyond_the_directions(series: RidgeSeries, dataset: Dataset, tested: float)
         return profile.at_scores(direction_inputs(len(sums)), sums[profile.used]) / unit
 
     anchors = anchors_for(profile_at, sums, residual=0.0)
-    distance = unit * math.sqrt(anchors.probabilities @ (profile_at(anchors.sums) - anchors.values) ** 2)
+    probabilities = anchors.probabilities * _are_reachable(anchors.sums, series, dataset.inputs)
+    distance = unit * math.sqrt(probabilities @ (profile_at(anchors.sums) - anchors.values) ** 2)
     # Where only some of the runs were looked at, the others reach further out, and leave less of a tail.
     error = _ANCHOR_SHARE * distance * math.sqrt(min(1.0, sums.shape[1] / sum(dataset.sizes)))
     return error if profile.bounded else min(error, _MOST_TIMES_TESTED * tested)
