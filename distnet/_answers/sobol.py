@@ -321,9 +321,9 @@ class SobolIndices(IndexRanges):
 
         all_margins = [part._margins for part in varying]  # noqa: SLF001 - likewise
         margins = SamplingMargins()
-        if any(each.largest is not None for each in all_margins):
+        if any(margins.largest is not None for margins in all_margins):
             exact = SamplingMargins(np.zeros(len(varying[0].names)), np.zeros(len(varying[0].names)), 0.0)
-            by_field = zip(*(exact if each.largest is None else each for each in all_margins), strict=True)
+            by_field = zip(*(exact if margins.largest is None else margins for margins in all_margins), strict=True)
             margins = SamplingMargins(*map(mean, by_field))
         unpaired = {j for part in varying for j in part._unpaired}  # noqa: SLF001 - likewise
         return replace(

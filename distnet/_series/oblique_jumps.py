@@ -48,8 +48,8 @@ def _own_slope(series: RidgeSeries, direction: int, slopes: np.ndarray) -> float
     rivals = np.delete(slopes, direction, axis=1)
     if np.isin(series.rest.used, series.directions.take(np.array([direction])).used).any():
         rivals = np.column_stack([rivals, np.ones(len(slopes))])
-    own = slopes[:, direction]
-    unexplained = own - rivals @ np.linalg.lstsq(rivals, own)[0]
+    along = slopes[:, direction]
+    unexplained = along - rivals @ np.linalg.lstsq(rivals, along)[0]
     return math.sqrt(np.mean(unexplained**2))
 
 

@@ -107,7 +107,9 @@ class RidgeTable:
         for functions in self._functions:
             self.row_columns[functions.rows] = np.searchsorted(columns, functions.input)
         self._offsets = directions.offsets[:, None]
-        self._weights = np.vstack([np.zeros((0, directions.count)), *(each.weights for each in directions.effects)]).T
+        self._weights = np.vstack(
+            [np.zeros((0, directions.count)), *(effect.weights for effect in directions.effects)]
+        ).T
         self._factor_rows = _factor_rows(rest_terms, first_rows)
 
     @property
