@@ -158,7 +158,7 @@ def _are_reachable(places: np.ndarray, series: RidgeSeries, inputs: Inputs) -> n
     count = min(2 * _LOOKED_AT, _FRESH_COORDINATES // inputs.dim)
     fresh = inputs.to_physical(np.random.default_rng(0).random((count, inputs.dim)))
     sums = series.directions.at_points(inputs, fresh)
-    return np.asarray(np.all((sums.min(axis=1) <= places.T) & (places.T <= sums.max(axis=1)), axis=1))
+    return np.asarray(np.all((sums.min(axis=1)[:, None] <= places) & (places <= sums.max(axis=1)[:, None]), axis=0))
 
 
 def _beyond_the_directions(series: RidgeSeries, dataset: Dataset, tested: float) -> float:
