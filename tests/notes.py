@@ -33,6 +33,7 @@ RESULTS_MISSING = "ignore:.* chosen points have no result"
 BEYOND_THE_DATA = "ignore:This (tail|event) .*lies beyond the data"
 EVENT_ALWAYS_OR_NEVER_MET = "ignore:(Each|None) of the .* runs has met this event"
 ONLY_THE_SIDE_IS_KNOWN = "ignore:Many runs tell only on which side of the limit"
+INPUTS_UNRESOLVED = "ignore:The .* runs have not resolved the effects"
 ROUGH_MODEL = "ignore:The runs scatter about the emulator"
 TAIL_SMOOTHED_AWAY = "ignore:At least .* lie in this tail"
 UNKNOWN_REGION = "ignore:Runs fail on about|.* has no value from a run where|About .* of the posterior lies where runs"
@@ -43,6 +44,7 @@ LIMIT_IN_DOUBT = "ignore:Within the surrogate's error, the (chance for|model may
 ONLY_THE_MEAN_IS_HELD = "ignore:Only the mean of .* is held within its range"
 OPTIMUM_AT_A_BOUND = "ignore:The optimum has .* bound"
 OPTIMUM_IN_DOUBT = "ignore:The surrogate is unsure at this optimum|This is the best run, and the runs suggest"
+SUM_BEYOND_THE_RUNS = "ignore:At this design, a weighted sum of the inputs"
 SEARCHED_RANGE = "ignore:An unbounded input is searched|An input whose distribution was guessed is searched"
 
 # About a posterior, and a surrogate under conditions.

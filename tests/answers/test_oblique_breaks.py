@@ -20,6 +20,8 @@ from distnet._series.extension import fixed_sample
 from distnet._series.families import VALUE, Family
 from distnet._series.oblique_jumps import with_tilts
 
+pytestmark = pytest.mark.statistical
+
 WEIGHTS = np.array([1.0, -0.7, 0.5, 0.4])
 POINTS = np.random.default_rng(0).random((50_000, 4))
 

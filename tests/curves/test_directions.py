@@ -21,6 +21,8 @@ from distnet._series.families import Families, Family
 from distnet._series.polynomial import PolynomialSeries
 from distnet._series.ridge import RidgeSeries, direction_inputs
 
+pytestmark = pytest.mark.statistical
+
 NORMALS = Inputs(["a", "b", "c"], [Distribution(stats.norm())] * 3)
 WEIGHTS = np.array([1.0, 0.8, -0.6, 0.5, 0.3, 0.2])
 TIMES = np.linspace(0, 1, 9)

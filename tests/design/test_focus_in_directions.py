@@ -14,6 +14,8 @@ from distnet._emulators.series.intervals import point_interval
 from distnet._selection.focusing import Focus, Pin, _lowest_terms, focused
 from tests.support import listed_dataset
 
+pytestmark = pytest.mark.statistical
+
 WEIGHTS = np.array([1.0, 0.8, -0.6, 0.5, 0.3, 0.2])
 POINTS = np.random.default_rng(0).random((1 << 14, 6))
 # Points that lie close together, as the runs near an optimum do.

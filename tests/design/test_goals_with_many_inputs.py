@@ -20,8 +20,20 @@ from distnet._fitters.gp.ridge import RidgeCovariance
 from distnet._fitters.gp.tangent import RidgeTangent
 from distnet._problem.given import as_inputs
 from distnet._series.space import ScoreSpace
+from tests import notes
+from tests.support import POOR_FIT
 
-pytestmark = pytest.mark.filterwarnings("ignore::distnet.DistnetWarning")
+pytestmark = [
+    pytest.mark.statistical,
+    pytest.mark.filterwarnings(
+        POOR_FIT,
+        notes.EVENT_ALWAYS_OR_NEVER_MET,
+        notes.INPUTS_UNRESOLVED,
+        notes.OPTIMUM_AT_A_BOUND,
+        notes.PRIOR_UNCHANGED,
+        notes.SUM_BEYOND_THE_RUNS,
+    ),
+]
 
 NORMAL = stats.norm()
 # The probability that `shell` exceeds 0 with 100 inputs, by a one-dimensional integral.

@@ -132,6 +132,7 @@ def softened(x):
     return np.logaddexp(0, 2 * x @ unit_weights(x.shape[1]))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("unit", [1e-200, 1e200])
 def test_approximate__finds_the_weights__in_any_unit(unit):
     inputs = [(-1, 1)] * 40
