@@ -119,7 +119,7 @@ def _effect_sizes(projection: Projection, inputs: Inputs) -> _EffectSizes:
 
 def sample_points(inputs: Inputs, count: int) -> np.ndarray:
     """Return so many ``(n, inputs)`` points from the inputs' distribution. They are the same in every call."""
-    return inputs.to_physical(np.random.default_rng(0).random((count, inputs.dim)))
+    return inputs.random_points(count)
 
 
 class _ProjectedSample:

@@ -115,6 +115,10 @@ class Inputs:
         """Turn independent ``(n, inputs)`` points of the open unit cube into the user's, in place."""
         return self.from_unit(self.copula.couple_unit(unit) if self.copula else unit)
 
+    def random_points(self, count: int) -> np.ndarray:
+        """Draw ``(count, inputs)`` points in the user's units. The seed is fixed, so each call gives the same ones."""
+        return self.to_physical(np.random.default_rng(0).random((count, self.dim)))
+
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         """Apply each input's quantile function to ``(n, inputs)`` points in place, ignoring the copula."""
         if self._rescaled:

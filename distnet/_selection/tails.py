@@ -156,8 +156,7 @@ def _are_reachable(places: np.ndarray, series: RidgeSeries, inputs: Inputs) -> n
     if np.isinf(inputs.high - inputs.low)[series.directions.used].any():
         return np.ones(places.shape[1], bool)
     count = min(2 * _LOOKED_AT, _FRESH_COORDINATES // inputs.dim)
-    fresh = inputs.to_physical(np.random.default_rng(0).random((count, inputs.dim)))
-    sums = series.directions.at_points(inputs, fresh)
+    sums = series.directions.at_points(inputs, inputs.random_points(count))
     return np.asarray(np.all((sums.min(axis=1)[:, None] <= places) & (places <= sums.max(axis=1)[:, None]), axis=0))
 
 

@@ -70,7 +70,7 @@ class DirectionsCandidate(Candidate):
         if not self._is_on_nets:
             return None
         count = min(_FRESH_POINTS, _FRESH_COORDINATES // self._inputs.dim)
-        return self._inputs.to_physical(np.random.default_rng(0).random((count, self._inputs.dim)))
+        return self._inputs.random_points(count)
 
     def _sample(self, is_kept: np.ndarray | slice, fresh_points: np.ndarray | None) -> Sample:
         values = self._rows.values[is_kept] / self._deviation - self._mean / self._deviation

@@ -119,7 +119,7 @@ def _strays(new: RidgeModel, old: RidgeModel, sample: Sample) -> bool:
 
     It must then be wrong there itself, as a rule in a tail that the runs have not reached.
     """
-    if sample.fresh_points is None or not old.count:
+    if sample.fresh_points is None or not old.count or new is old:
         return False
     values = [
         model.profile_at(model.directions().at_points(sample.inputs, sample.fresh_points)) for model in (new, old)
@@ -135,7 +135,9 @@ def _grown(
     while model.count < min(most, width - 1) and model.error > enough:
         if model.count and model.error > _LARGEST_LAG / model.count * rival_error:
             break
-        larger = with_further_direction(model, workspace) if model.count < 2 or is_affordable(model) else None
+        if model.count >= 2 and not is_affordable(model):
+            break
+        larger = with_further_direction(model, workspace)
         if larger is None or _strays(larger, model, sample):
             break
         model = with_learned_profile(larger, workspace) if larger.count == 1 else larger
@@ -164,6 +166,27 @@ def _carried_over(model: RidgeModel, earlier: Handover, workspace: Workspace, ro
     return settled(guess, workspace, learns=earlier.learns, rounds=rounds) or model
 
 
+def _empty_level(level: Sample, rest: Series | None, handover: Handover | None) -> RidgeModel:
+    """Return the model of a level with no direction yet. Its values lack the `rest`, if there is one."""
+    if rest:
+        level = level._replace(values=level.values - rest.values(level.inputs, level.points))
+    return empty_model(level, handover.features if handover else None)
+
+
+def _completed(model: RidgeModel, sample: Sample, workspace: Workspace, *, had_rest: bool) -> Learned:
+    """Turn the last level's model into a series, with its rest and with brackets for any oblique jump.
+
+    `had_rest` tells whether a rest was taken out of the model's values, which must then be put back.
+    """
+    whole = with_rest(model, sample, workspace, seeks_rest=had_rest or model.error >= _SMALL_ERROR)
+    series = whole.series
+    if has_oblique_jump(series):
+        some = sample.first(_TILT_RUNS)
+        series = with_tilts(series, sample.inputs, some.points, some.values, model.runs.count)
+    handover = Handover.of(whole.model, whole.series.rest if had_rest else None)
+    return Learned(series, whole.error, whole.model.weight_freedom, handover)
+
+
 def learn(
     sample: Sample, rival_error: float, enough: float, workspace: Workspace, earlier: Learned | None = None
 ) -> Learned | None:
@@ -177,33 +200,32 @@ def learn(
     only_settles = handover is not None and sizes[-1] < _MANY_MORE_RUNS * handover.run_count
     enough = max(enough, _SMALL_ERROR)
     rest = handover.rest if handover else None
-    for size in sizes[-1:] if earlier else sizes:
+    # A study with more runs than the directions can use still pays for a longer search.
+    work_per_run = _WORK_PER_RUN * min(len(sample.values) / sizes[-1], _LEVEL_GROWTH)
+    remaining_sizes = sizes[-1:] if earlier else sizes
+
+    for size in remaining_sizes:
         level = sample.first(size)
-        rest_values = rest.values(level.inputs, level.points) if rest else 0.0
-        model = empty_model(level._replace(values=level.values - rest_values), handover.features if handover else None)
-        # A study with more runs than the directions can use still pays for a longer search.
-        model.runs.allowed_work = _WORK_PER_RUN * size * min(len(sample.values) / sizes[-1], _LEVEL_GROWTH)
+        model = _empty_level(level, rest, handover)
+        model.runs.allowed_work = work_per_run * size
         if handover:
             model = _carried_over(model, handover, workspace, rounds=1 if only_settles else ROUNDS)
         if not only_settles:
+            # One direction comes first, then any large rest, and then the further directions.
             rival_on_level = rival_error * math.sqrt(len(sample.values) / size)
             model = _grown(model, level, 1, rival_on_level, enough, workspace)
-            if model.count and model.error > enough and (rest or not handover):
+            may_have_rest = handover is None or rest is not None  # an earlier level may have ruled one out
+            if model.count and model.error > enough and may_have_rest:
                 model, new_rest = without_rest(model, level, workspace)
                 rest = new_rest or rest
             if model.count:
                 model = _grown(model, level, _most_directions(size), rival_on_level, enough, workspace)
         handover = Handover.of(model, rest) if model.count else None
+
     if not model.count:
         return None
     if model.count > 1 and not only_settles:
         learned = with_learned_profile(model, workspace)
-        model = model if _strays(learned, model, sample) else learned
-    whole = with_rest(model, sample, workspace, seeks_rest=bool(rest) or model.error >= _SMALL_ERROR)
-    series = whole.series
-    if has_oblique_jump(series):
-        some = sample.first(_TILT_RUNS)
-        series = with_tilts(series, sample.inputs, some.points, some.values, model.runs.count)
-    return Learned(
-        series, whole.error, whole.model.weight_freedom, Handover.of(whole.model, whole.series.rest if rest else None)
-    )
+        if not _strays(learned, model, sample):
+            model = learned
+    return _completed(model, sample, workspace, had_rest=rest is not None)

@@ -20,9 +20,6 @@ ROUNDS = 8
 _ROUND_GAIN = 0.95
 # Above this error, over the standard deviation, a first direction may have one round without a gain.
 _LINGERING_ERROR = 0.1
-# A new profile has collapsed if its residual is so many times the old one's, and more than round-off.
-_COLLAPSE = 100.0
-_ROUND_OFF = 1e-6
 # In so many first rounds, both kinds of polynomial are tried for the profile.
 OPEN_ROUNDS = 2
 # A further direction gets a second round if its first errs at most so many times as much as the model without it.
@@ -68,11 +65,6 @@ def _after_steps(model: RidgeModel) -> RidgeModel:
     return model.stepped(is_last=True)
 
 
-def _has_collapsed(renewed: RidgeModel, model: RidgeModel) -> bool:
-    """Tell whether a new profile fits far worse than the one before it, as when a few far runs have spoilt it."""
-    return model.profile is not None and bool(renewed.residuals.std() > _COLLAPSE * model.residuals.std() + _ROUND_OFF)
-
-
 def settled(
     model: RidgeModel, workspace: Workspace, *, learns: bool, to_beat: float = math.inf, rounds: int = ROUNDS
 ) -> RidgeModel | None:
@@ -85,7 +77,7 @@ def settled(
     for number in range(rounds):
         is_open = number < OPEN_ROUNDS
         renewed = _with_new_profile(model, workspace, learns=learns, keeps_kind=not is_open)
-        if renewed is None or _has_collapsed(renewed, model):
+        if renewed is None:
             break
         model = _after_steps(renewed)
         if model.is_degenerate:
